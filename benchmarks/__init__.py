@@ -1,0 +1,1 @@
+"""Experiments that measure the package against the paper and against other methods."""
