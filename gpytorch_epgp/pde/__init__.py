@@ -1,0 +1,8 @@
+"""Typed equations, SymPy equations or an operator matrix to a `PDESystem`."""
+
+from .conditions import Wall
+from .errors import EquationError
+from .particular import Term
+from .system import PDESystem
+
+__all__ = ["EquationError", "PDESystem", "Term", "Wall"]

@@ -1,0 +1,225 @@
+"""A system as plain text and lists: what every input is turned into, and what is stored."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from .errors import EquationError
+from .names import Names, exact_number, infer_coords, infer_fields, name_list
+from .printing import as_text, number_text, sympy_names
+from .tokens import statements
+
+VERSION = 1
+BACKENDS = ("sympy", "macaulay2")
+
+
+@dataclass(frozen=True)
+class Definition:
+    """The stored form. Its field names are the keys of `PDESystem.to_dict`, so they never change.
+
+    Attributes:
+        equations: One statement each, or None if `matrix` is given.
+        matrix: The entries of the operator matrix, or None.
+        fields: As declared, before a complex field is split.
+        params: Exact values, as decimals or p/q.
+        substituted: The parameters that are read as their values.
+        components: Pairs of ideal generators and multipliers, if the user gave them.
+    """
+
+    equations: list[str] | None
+    matrix: list[list[str]] | None
+    coords: list[str]
+    fields: list[str]
+    params: dict[str, str]
+    substituted: list[str]
+    conditions: list[str]
+    periodic: dict[str, str]
+    components: list[list[Any]] | None
+    backend: str
+    time_limit: float | None
+
+    def names(self) -> Names:
+        """The declared names."""
+        values = {name: sympy.Rational(text) for name, text in self.params.items()}
+        return Names(self.coords, self.fields, values, self.substituted)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy made of str, int, float, list, dict and None."""
+        return {"version": VERSION, **dataclasses.asdict(self)}
+
+
+def load(data: Any) -> Definition:
+    """The definition that `Definition.to_dict` wrote, checked like any other input."""
+    keys = {field.name for field in dataclasses.fields(Definition)}
+    if isinstance(data, Mapping) and data.get("version", VERSION) != VERSION:
+        raise EquationError(
+            f"The stored system has version {data['version']!r}, and this release reads version {VERSION}. "
+            "Upgrade gpytorch_epgp."
+        )
+    damaged = EquationError("This is not a stored system. Pass what PDESystem.to_dict() returned, unchanged.")
+    if not isinstance(data, Mapping) or set(data) != {"version", *keys}:
+        raise damaged
+    params, substituted = data["params"], data["substituted"]
+    number = r"-?[0-9]{1,700}(/[1-9][0-9]{0,700}|(\.[0-9]{1,30})?(e[-+]?[0-9]{1,3})?)"
+    if not isinstance(params, Mapping) or not isinstance(substituted, list):
+        raise damaged
+    if not all(isinstance(text, str) and re.fullmatch(number, text) for text in params.values()):
+        raise damaged
+    if not all(name in list(params) for name in substituted):
+        raise damaged
+    if (data["equations"] is None) == (data["matrix"] is None):
+        raise damaged
+    arguments = {key: data[key] for key in keys - {"substituted"}}
+    arguments["params"] = {name: sympy.Rational(text) for name, text in params.items()}
+    return dataclasses.replace(define(**arguments), substituted=list(substituted))
+
+
+def parameter_values(params: Any) -> dict[str, sympy.Rational]:
+    """The exact value of each parameter."""
+    if not isinstance(params, Mapping):
+        raise EquationError(f'params must map names to values, as in params={{"c": 1.0}}; got {params!r}.')
+    keys = name_list(list(params), "params")
+    if len(set(keys)) < len(keys):
+        raise EquationError(f"A parameter is declared twice among {', '.join(keys)}. Keep one.")
+    return {k: exact_number(v, f'The parameter "{k}"') for k, v in zip(keys, params.values(), strict=True)}
+
+
+def define(
+    equations: Any,
+    matrix: Any,
+    coords: Any,
+    fields: Any,
+    params: Any,
+    conditions: Any,
+    periodic: Any,
+    components: Any,
+    backend: str,
+    time_limit: float | None,
+) -> Definition:
+    """The definition for the arguments of `PDESystem` or `PDESystem.from_matrix`."""
+    values = parameter_values({} if params is None else params)
+    coords = None if coords is None else name_list(coords, "coords")
+    fields = None if fields is None else name_list(fields, "fields")
+    if matrix is None:
+        equations = _statements(equations)
+        if not equations:
+            raise EquationError('There is no equation. For a field that obeys none, write "0*u = 0".')
+        typed = [equation for equation in equations if isinstance(equation, str)]
+        arguments, functions = sympy_names(equations)
+        if coords is None:
+            coords = arguments or infer_coords(typed, [*values, *(fields or ())])
+        if fields is None:
+            fields = functions or infer_fields(typed, coords, values)
+    else:
+        matrix = _matrix_rows(matrix)
+        if coords is None:
+            coords = infer_coords([], [])
+        if fields is None:
+            fields = ["u"] if len(matrix[0]) == 1 else [f"u{j + 1}" for j in range(len(matrix[0]))]
+        if len(fields) != len(matrix[0]):
+            raise EquationError(
+                f"The matrix has {len(matrix[0])} columns but there are {len(fields)} fields. "
+                "Give one row per equation and one column per field."
+            )
+    if not coords or not fields:
+        raise EquationError("coords= and fields= each need at least one name.")
+    if backend not in BACKENDS:
+        raise EquationError(f"backend must be one of {', '.join(map(repr, BACKENDS))}; got {backend!r}.")
+    if time_limit is not None:
+        time_limit = float(exact_number(time_limit, "time_limit"))
+        if time_limit <= 0:
+            raise EquationError(f"time_limit must be a positive number of seconds; got {time_limit}.")
+    names = Names(coords, fields, values)
+    return Definition(
+        equations=[as_text(equation, names) for equation in equations] if matrix is None else None,
+        matrix=None if matrix is None else [[_entry(entry, names) for entry in row] for row in matrix],
+        coords=coords,
+        fields=fields,
+        params={name: number_text(value) for name, value in values.items()},
+        substituted=[],
+        conditions=_conditions(conditions),
+        periodic=_periodic({} if periodic is None else periodic, names),
+        components=None if components is None else _components(components, names),
+        backend=backend,
+        time_limit=time_limit,
+    )
+
+
+def as_list(value: Any) -> list[Any]:
+    """The items of a sequence, or one item as a list."""
+    if isinstance(value, sympy.MatrixBase):
+        return list(value)
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
+def _statements(value: Any) -> list[Any]:
+    found: list[Any] = []
+    for item in [] if value is None else as_list(value):
+        if isinstance(item, sympy.Eq) and isinstance(item.lhs, sympy.MatrixBase):
+            item = item.lhs - item.rhs
+        if isinstance(item, sympy.MatrixBase):
+            found += list(item)
+        else:
+            found += statements(item) if isinstance(item, str) else [item]
+    return found
+
+
+def _matrix_rows(matrix: Any) -> list[list[Any]]:
+    rows = as_list(matrix.tolist() if hasattr(matrix, "tolist") else matrix)
+    nested = all(isinstance(row, list | tuple) and row for row in rows)
+    if not rows or not nested or len({len(row) for row in rows}) > 1:
+        raise EquationError(
+            'The matrix must be a list of rows of equal length, one per equation, as in [["dx", "dy"]].'
+        )
+    return rows
+
+
+def _entry(entry: Any, names: Names) -> str:
+    symbols = entry.free_symbols if isinstance(entry, sympy.Basic) else ()
+    return as_text(entry, names, {s: s.name for s in symbols if re.fullmatch(r"∂\w+", s.name)})
+
+
+def _conditions(conditions: Any) -> list[str]:
+    found = _statements(conditions)
+    if isinstance(conditions, Mapping) or not all(isinstance(condition, str) for condition in found):
+        raise EquationError(f'conditions must be text, as in ["u = 0 at x = 1"]; got {conditions!r}.')
+    return found
+
+
+def _periodic(periodic: Any, names: Names) -> dict[str, str]:
+    if not isinstance(periodic, Mapping):
+        raise EquationError(f'periodic must map coordinates to periods, as in {{"x": 1}}; got {periodic!r}.')
+    found = {}
+    for name, period in zip(name_list(list(periodic), "periodic"), periodic.values(), strict=True):
+        if name not in names.coords:
+            raise EquationError(f'"{name}" in periodic is not a coordinate ({", ".join(names.coords)}).')
+        if not isinstance(period, str | sympy.Expr):
+            period = exact_number(period, f"The period of {name}")
+        found[name] = as_text(period, names)
+    return found
+
+
+def _components(components: Any, names: Names) -> list[list[Any]]:
+    from ..algebra import position_symbols
+
+    spellings = dict(zip(position_symbols(names.frequencies), map(str, names.positions), strict=True))
+    found = []
+    for component in as_list(components):
+        if hasattr(component, "ideal"):
+            component = (component.ideal, component.multipliers)
+        if not isinstance(component, list | tuple) or len(component) != 2:
+            raise EquationError(
+                'components must be a list of (ideal, multipliers) pairs, as in [(["x^2 - t"], [[1]])].'
+            )
+        ideal, multipliers = map(as_list, component)
+        found.append(
+            [
+                [as_text(generator, names, spellings) for generator in ideal],
+                [[as_text(entry, names, spellings) for entry in as_list(m)] for m in multipliers],
+            ]
+        )
+    return found

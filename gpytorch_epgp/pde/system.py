@@ -1,0 +1,310 @@
+"""`PDESystem`: linear equations with constant coefficients, their walls and their right-hand sides."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import sympy
+
+from .conditions import Wall, read_boundary
+from .definition import Definition, as_list, define, load, parameter_values
+from .equations import exact_matrix, read_components, read_equations, read_outputs
+from .errors import EquationError
+from .forms import Form, rationalise
+from .names import name_list
+from .particular import Term, particular_solution
+from .printing import known_latex, number_text, operator_latex
+
+if TYPE_CHECKING:
+    from ..algebra import Components
+
+
+class PDESystem:
+    """A system `A(∂) u = f` of linear equations with constant coefficients. Immutable.
+
+    Text is parsed, never evaluated. An undeclared `i`, `I` or `j` is the imaginary unit, and makes each
+    field `u` two real fields, `re(u)` and `im(u)`.
+
+    Args:
+        equations: A string (one equation per line or between semicolons), a list of strings, or SymPy
+            equations. `u_xxt` is a derivative.
+        coords: The coordinates in the order of the input columns: "x t", "x, t" or a sequence. Optional for
+            a single coordinate, and for SymPy equations, where it is the functions' arguments.
+        fields: The unknown functions in the order of the outputs. Optional for a single field, and for
+            SymPy equations, where the order is alphabetical.
+        params: The value of each named constant.
+        conditions: Homogeneous conditions on flat walls, such as "u_x = 0 at x = 1".
+        periodic: The period of each periodic coordinate, a number or text such as "2*pi".
+        backend: "sympy" or "macaulay2": what computes `components`.
+        time_limit: The seconds that the backend may take, if not its default.
+        components: Your own (ideal generators, multipliers) pairs, which are checked and used instead. In
+            them `x` is the frequency of the coordinate x, and `pos(x)` the coordinate itself.
+
+    Raises:
+        EquationError: For a nonlinear term, a variable coefficient, an unknown name and the like.
+
+    Example:
+        >>> heat = PDESystem("u_t = kappa*u_xx", coords="x t", fields="u", params={"kappa": 0.1})
+        >>> heat.matrix
+        Matrix([[-kappa*x**2 + t]])
+    """
+
+    __slots__ = ("_definition", "_names", "_rows", "_matrix", "_boundary", "_walls", "_given", "_cache")
+
+    def __init__(
+        self,
+        equations: Any,
+        coords: str | Sequence[Any] | None = None,
+        fields: str | Sequence[Any] | None = None,
+        params: Mapping[Any, Any] | None = None,
+        conditions: str | Sequence[str] | None = None,
+        periodic: Mapping[Any, Any] | None = None,
+        *,
+        backend: str = "sympy",
+        time_limit: float | None = None,
+        components: Sequence[Any] | None = None,
+    ) -> None:
+        self._read(
+            define(
+                equations, None, coords, fields, params, conditions, periodic, components, backend, time_limit
+            )
+        )
+
+    @classmethod
+    def from_matrix(
+        cls,
+        matrix: Any,
+        coords: str | Sequence[Any] | None = None,
+        fields: str | Sequence[Any] | None = None,
+        params: Mapping[Any, Any] | None = None,
+        conditions: str | Sequence[str] | None = None,
+        periodic: Mapping[Any, Any] | None = None,
+        *,
+        backend: str = "sympy",
+        time_limit: float | None = None,
+        components: Sequence[Any] | None = None,
+    ) -> "PDESystem":
+        """The system `A(∂) u = 0` of an operator matrix (equations x fields).
+
+        The matrix is a SymPy matrix, or nested lists of strings, numbers and SymPy expressions, in which
+        `x`, `dx`, `d_x` and `∂x` all stand for the derivative along x. `fields` defaults to `u`, or to `u1`,
+        `u2`, ... The other arguments are those of `PDESystem`.
+
+        Example:
+            >>> PDESystem.from_matrix([["dx", "dy"]], coords="x y", fields="u v").matrix
+            Matrix([[x, y]])
+        """
+        return cls._from(
+            define(
+                None, matrix, coords, fields, params, conditions, periodic, components, backend, time_limit
+            )
+        )
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "PDESystem":
+        """The system that `to_dict` wrote. Nothing in `data` is evaluated."""
+        return cls._from(load(data))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The system, without loss, as str, int, float, list, dict and None: fit for JSON."""
+        return self._definition.to_dict()
+
+    @classmethod
+    def _from(cls, definition: Definition) -> "PDESystem":
+        system = cls.__new__(cls)
+        system._read(definition)
+        return system
+
+    def _read(self, definition: Definition) -> None:
+        self._definition = definition
+        self._names, self._rows = read_equations(definition)
+        self._matrix = exact_matrix(self._rows, self._names).applyfunc(rationalise)
+        self._boundary = read_boundary(definition.conditions, definition.periodic, self._names)
+        self._walls = tuple(
+            dataclasses.replace(wall, operator=wall.operator.applyfunc(rationalise))
+            for wall in self._boundary.walls
+        )
+        self._given = read_components(definition, self._names)
+        self._cache: dict[Any, Any] = {}
+
+    @property
+    def coords(self) -> tuple[str, ...]:
+        """The coordinates, in the order of the input columns."""
+        return self._names.coords
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The real fields, in the order of the outputs."""
+        return self._names.real_fields
+
+    @property
+    def params(self) -> Mapping[str, float]:
+        """The value of each parameter. In matrices it is `sympy.Symbol(name)`."""
+        names = self._names
+        return MappingProxyType({k: float(v) for k, v in names.values.items() if k not in names.fixed})
+
+    @property
+    def frequencies(self) -> tuple[sympy.Symbol, ...]:
+        """`sympy.Symbol(name)` for each coordinate, standing for the derivative along it."""
+        return self._names.frequencies
+
+    @property
+    def matrix(self) -> sympy.ImmutableMatrix:
+        """`A` (equations x fields): polynomial in the frequencies, rational in the parameters."""
+        return self._matrix
+
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        """The conditions, one `Wall` per plane, sorted by axis and position."""
+        return self._walls
+
+    @property
+    def periodic(self) -> Mapping[str, float]:
+        """The period of each periodic coordinate."""
+        return MappingProxyType({self.coords[a]: float(p) for a, p in self._boundary.periods.items()})
+
+    @property
+    def has_source(self) -> bool:
+        """Whether the right-hand side `f` is not zero."""
+        return any(row.known for row in self._rows)
+
+    @property
+    def components(self) -> "Components":
+        """The varieties and multipliers of `A(∂) u = 0`, one per associated prime, for generic parameters."""
+        from ..algebra import checked_components, decompose, position_symbols
+
+        if "components" not in self._cache:
+            if self._given is None:
+                backend, limit = self._definition.backend, self._definition.time_limit
+                found = decompose(self.matrix, self.frequencies, backend=backend, time_limit=limit)
+            else:
+                rename = dict(zip(self._names.positions, position_symbols(self.frequencies), strict=True))
+                given = [
+                    (ideal, [tuple(entry.xreplace(rename) for entry in m) for m in multipliers])
+                    for ideal, multipliers in self._given
+                ]
+                found = checked_components(self.matrix, self.frequencies, given)
+            self._cache["components"] = found
+        return self._cache["components"]
+
+    def operator(self, expressions: str | Sequence[str]) -> sympy.ImmutableMatrix:
+        """The matrix (rows x fields) of linear differential expressions in the fields.
+
+        Each expression gives one row; a complex one gives two, its real and its imaginary part.
+
+        Example:
+            >>> PDESystem("u_x = v_y", coords="x y", fields="u v").operator(["u", "u_x + 2*v"])
+            Matrix([
+            [1, 0],
+            [x, 2]])
+        """
+        return read_outputs(as_list(expressions), self._names).applyfunc(rationalise)
+
+    def particular_solution(self, outputs: str | Sequence[str] | None = None) -> tuple[Term, ...]:
+        """One solution of `A(∂) u = f` that meets the conditions and periods; no terms if `f` is zero.
+
+        The solution is `Re sum(term.coefficients(x) * exp(<term.exponent, x>))`.
+
+        Args:
+            outputs: Linear differential expressions to apply to it. Default: the fields.
+
+        Raises:
+            EquationError: If there is no such solution, or it has a pole at the parameters' values.
+
+        Example:
+            >>> PDESystem("u_t + u = 3").particular_solution()
+            (Term(exponent=(0,), coefficients=(3,)),)
+        """
+        operator = read_outputs(as_list(self.fields if outputs is None else outputs), self._names)
+        return particular_solution(self._rows, self._boundary, self._names, operator)
+
+    def substitute(self, keep: str | Iterable[str] = ()) -> "PDESystem":
+        """The system with every parameter outside `keep` replaced by its exact value (0.1 by 1/10).
+
+        The replaced names still parse in `operator`, but `params` lists only the kept ones.
+        """
+        kept = frozenset(name_list(keep if isinstance(keep, str) else as_list(keep), "keep"))
+        self._check_params(sorted(kept))
+        if lengths := sorted(kept & {symbol.name for symbol in self._boundary.lengths}):
+            raise EquationError(
+                f'"{lengths[0]}" sets the place of a wall or a period, which cannot be learned. '
+                "Leave it out of the parameters to learn."
+            )
+        if len(kept) == len(self.params):
+            return self
+        if kept not in self._cache:
+            substituted = [name for name in self._definition.params if name not in kept]
+            self._cache[kept] = self._from(dataclasses.replace(self._definition, substituted=substituted))
+        return self._cache[kept]
+
+    def with_params(self, /, **values: Any) -> "PDESystem":
+        """The same equations with new values for some parameters, as in `heat.with_params(kappa=2)`."""
+        self._check_params(values)
+        changed = {name: number_text(value) for name, value in parameter_values(values).items()}
+        system = self._from(dataclasses.replace(self._definition, params=self._definition.params | changed))
+        if "components" in self._cache:  # they hold for generic values
+            system._cache["components"] = self._cache["components"]
+        return system
+
+    def _check_params(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.params:
+                raise EquationError(
+                    f'"{name}" is not a parameter of this system, which has '
+                    f"{', '.join(self.params) or 'none'}. Declare it in params=."
+                )
+
+    def _key(self) -> tuple[Any, ...]:
+        sources = tuple(frozenset(row.known.items()) for row in self._rows)
+        values = frozenset(self._names.values.items()), self._names.fixed
+        boundary = self.walls, tuple(self.periodic.items())
+        return self.coords, self.fields, self.matrix, sources, values, boundary, self._given
+
+    def __eq__(self, other: object) -> bool:
+        return self._key() == other._key() if isinstance(other, PDESystem) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_dict, (self.to_dict(),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PDESystem":
+        return self
+
+    def __repr__(self) -> str:
+        given = self._definition
+        equations = given.equations or []
+        options = {
+            "coords": " ".join(given.coords),
+            "fields": " ".join(given.fields),
+            "params": {name: float(value) for name, value in self._names.values.items()},
+            "conditions": given.conditions,
+            "periodic": given.periodic,
+            "backend": given.backend if given.backend != "sympy" else None,
+            "time_limit": given.time_limit,
+            "components": given.components,
+        }
+        first = given.matrix or (equations[0] if len(equations) == 1 else equations)
+        arguments = ", ".join([repr(first), *(f"{key}={value!r}" for key, value in options.items() if value)])
+        text = f"PDESystem{'.from_matrix' if given.matrix else ''}({arguments})"
+        return f"{text}.substitute(keep={list(self.params)})" if given.substituted else text
+
+    def _repr_latex_(self) -> str:
+        names, boundary = self._names, self._boundary
+        lines = [
+            f"{operator_latex(row, names)} &= {known_latex((Form() - form).known, names)}"
+            for row, form in zip(exact_matrix(self._rows, names).tolist(), self._rows, strict=True)
+        ]
+        for wall, position in zip(boundary.walls, boundary.positions, strict=True):
+            place = (
+                rf"\quad \text{{at }} {sympy.latex(self.frequencies[wall.axis])} = {sympy.latex(position)}"
+            )
+            lines += [f"{operator_latex(row, names)} &= 0 {place}" for row in wall.operator.tolist()]
+        for axis, period in boundary.periods.items():
+            lines.append(
+                rf"{sympy.latex(self.frequencies[axis])} &\text{{ has period }} {sympy.latex(period)}"
+            )
+        lines += [f"{sympy.latex(sympy.Symbol(name))} &= {value:g}" for name, value in self.params.items()]
+        return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
