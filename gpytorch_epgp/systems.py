@@ -87,7 +87,8 @@ def advection_diffusion(
     """
     space = _space(dim)
     given: Any = velocity
-    speeds = list(given) if isinstance(given, Sequence) or getattr(given, "ndim", 0) else [given] * dim
+    several = isinstance(given, Sequence) or getattr(given, "ndim", 0) > 0
+    speeds = list(given) if several else [given] * dim
     if len(speeds) != dim:
         raise EquationError(f"velocity must be one number or {dim} of them; got {velocity!r}.")
     params = {f"v{x}": speed for x, speed in zip(space, speeds, strict=True)} | {"kappa": kappa}

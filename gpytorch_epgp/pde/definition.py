@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy
 
+from ..algebra import position_symbols
 from .errors import EquationError
 from .names import Names, exact_number, infer_coords, infer_fields, name_list
 from .printing import as_text, number_text, sympy_names
@@ -159,6 +160,11 @@ def as_list(value: Any) -> list[Any]:
 def _statements(value: Any) -> list[Any]:
     found: list[Any] = []
     for item in [] if value is None else as_list(value):
+        if isinstance(item, bool | sympy.logic.boolalg.BooleanAtom):
+            raise EquationError(
+                f"Got {item} in place of an equation. Write sympy.Eq(left, right), not left == right, and "
+                "check that a field is left in it."
+            )
         if isinstance(item, sympy.Eq) and isinstance(item.lhs, sympy.MatrixBase):
             item = item.lhs - item.rhs
         if isinstance(item, sympy.MatrixBase):
@@ -204,8 +210,6 @@ def _periodic(periodic: Any, names: Names) -> dict[str, str]:
 
 
 def _components(components: Any, names: Names) -> list[list[Any]]:
-    from ..algebra import position_symbols
-
     spellings = dict(zip(position_symbols(names.frequencies), map(str, names.positions), strict=True))
     found = []
     for component in as_list(components):

@@ -67,7 +67,7 @@ def _polynomial(reader: Reader, positions: bool = False) -> sympy.Expr:
     value = reader.expression().polynomial()
     if value is None or (not positions and value.has(*reader.names.positions)):
         raise EquationError(
-            f'{quote(reader.text)} must be a polynomial in the derivatives, without fields, as in "dx^2 - dt".'
+            f'{quote(reader.text)} must be a polynomial in the derivatives, such as "dx^2 - dt".'
         )
     return value
 

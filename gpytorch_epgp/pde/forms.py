@@ -1,11 +1,15 @@
 """The value of an expression: an operator applied to the fields, plus a known function."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import sympy
 from sympy import Expr
+
+from .errors import EquationError
+from .names import MAX_ORDER
 
 MAX_TERMS = 5000
 
@@ -104,8 +108,22 @@ def _rounded(value: Expr) -> Expr:
     # Rounding pi, not each of its powers, keeps (∂ - pi)^2 a square.
     if value.is_Add or value.is_Mul or (value.is_Pow and value.exp.is_Integer) or not value.is_number:
         return value.func(*map(_rounded, value.args))
-    number = complex(value.evalf(30))
+    precise = value.evalf(30)
+    if precise != 0 and not 1e-300 < abs(precise) < 1e300:
+        raise EquationError(
+            f"A coefficient, {precise.evalf(3)}, is beyond the range of a float. Check the constants and the "
+            "units, or move the origin of the coordinates into the domain."
+        )
+    number = complex(precise)
     return sympy.Rational(repr(number.real)) + sympy.I * sympy.Rational(repr(number.imag))
+
+
+def check_size(value: Expr) -> None:
+    """Raises `TooLarge` for a power, or a common denominator, beyond the limits."""
+    powers = [power for power in value.atoms(sympy.Pow) if power.free_symbols]
+    terms = math.prod(math.comb(len(p.base.args) - p.exp - 1, -p.exp) for p in powers if p.base.is_Add)
+    if terms > MAX_TERMS or any(abs(power.exp) > MAX_ORDER for power in powers):
+        raise TooLarge
 
 
 def _size(values: Iterable[Expr]) -> int:

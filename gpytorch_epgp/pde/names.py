@@ -26,7 +26,7 @@ def name_list(names: Any, what: str) -> list[str]:
         names = [names]
     if isinstance(names, set | frozenset) or not isinstance(names, Iterable):
         raise EquationError(f'{what} must be names in order, as in "a b" or ["a", "b"]; got {names!r}.')
-    found = [getattr(name, "name", name) for name in names]
+    found: list[Any] = [getattr(name, "name", name) for name in names]
     for name in found:
         if not isinstance(name, str) or not is_name(name.removeprefix("\\")):
             raise EquationError(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr
 
+from ..algebra import position_symbols
 from .conditions import Boundary
 from .elimination import DIGITS, numerical_value, solve_sparse
 from .equations import exact_matrix
@@ -46,8 +47,6 @@ def particular_solution(
     """The terms whose real parts add up to `outputs` applied to a solution."""
     if not any(row.known for row in rows):
         return ()
-    from ..algebra import position_symbols
-
     problem = _Problem(rows, boundary, names)
     solution: Waves = {}
     for known in problem.independent_parts():
@@ -199,11 +198,11 @@ class _Problem:
                         powers, along = [m - n for m, n in zip(monomial, orders, strict=True)], list(a)
                         if place is not None:
                             weight *= place ** powers.pop(axis) * sympy.exp(along.pop(axis) * place)
-                        equations[index, i, *along, *powers][column] += weight * value
+                        equations[(index, i, *along, *powers)][column] += weight * value
         for a, vector in known.items():
             for i, entry in enumerate(vector):
                 for orders, value in self._terms(entry, positions).items():
-                    equations[0, i, *a, *orders][len(unknowns)] += value
+                    equations[(0, i, *a, *orders)][len(unknowns)] += value
         values = solve_sparse(list(equations.values()), len(unknowns))
         if values is None:
             return None
@@ -245,7 +244,7 @@ class _Problem:
             if not value.is_rational_function(*symbols):
                 raise EquationError(
                     "The solution for this right-hand side and these conditions is not a rational function "
-                    f"of {', '.join(map(str, symbols))}. Keep that fixed (system.substitute()), or {_AS_FIELD}"
+                    f"of {', '.join(map(str, symbols))}. Keep that fixed, or {_AS_FIELD}"
                 )
             for power in value.atoms(sympy.Pow):
                 if power.exp.is_negative and numerical_value(power.base.xreplace(self.names.point)) == 0:
@@ -254,7 +253,7 @@ class _Problem:
                     )
                     raise EquationError(
                         f"The solution for this right-hand side has a pole at {at}: the forcing is resonant "
-                        "there. Start from another value, or keep it fixed (system.substitute())."
+                        "there. Start from another value, or fix it with system.substitute()."
                     )
 
     def verify(self, solution: Waves) -> None:

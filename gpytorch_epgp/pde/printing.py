@@ -15,11 +15,6 @@ def as_text(value: Any, names: Names, spellings: Mapping[sympy.Symbol, str] | No
     """A string as it is; a number or a SymPy expression or equation in the parser's language."""
     if isinstance(value, str):
         return value
-    if isinstance(value, bool | sympy.logic.boolalg.BooleanAtom):
-        raise EquationError(
-            f"Got {value} in place of an equation. Write sympy.Eq(left, right), not left == right, and check "
-            "that a field is left in it."
-        )
     if isinstance(value, sympy.Poly):
         value = value.as_expr()
     if isinstance(value, sympy.Expr | sympy.Eq) and not isinstance(value, sympy.MatrixExpr):

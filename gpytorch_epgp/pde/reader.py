@@ -1,13 +1,12 @@
 """Syntax trees to linear forms, refusing whatever is not linear with constant coefficients."""
 
-import math
 import re
 
 import sympy
 from sympy import Expr, I
 
 from .errors import EquationError
-from .forms import MAX_TERMS, Form, TooLarge, conjugate, rationalise
+from .forms import MAX_TERMS, Form, TooLarge, check_size, conjugate, rationalise
 from .names import IMAGINARY_UNITS, MAX_ORDER, Names, Orders
 from .parser import Node, parse
 from .tokens import quote
@@ -102,7 +101,7 @@ class Reader:
         try:
             form = getattr(self, f"_{node.kind}")(node)
             for value in (*form.operator.values(), *form.known.values()):
-                _check_size(value)
+                check_size(value)
         except TooLarge:
             raise _refuse(_LARGE, node) from None
         except NotExponential:
@@ -302,11 +301,3 @@ def _root(number: Expr, power: Expr) -> Expr:
     if power.is_Integer or (small and power.is_Rational and power.q <= 12) or not number.is_positive:
         return number**power
     return rationalise(sympy.exp(power.evalf(30) * sympy.log(number.evalf(30))))
-
-
-def _check_size(value: Expr) -> None:
-    powers = [power for power in value.atoms(sympy.Pow) if power.free_symbols]
-    # The terms of a common denominator.
-    terms = math.prod(math.comb(len(p.base.args) - p.exp - 1, -p.exp) for p in powers if p.base.is_Add)
-    if terms > MAX_TERMS or any(abs(power.exp) > MAX_ORDER for power in powers):
-        raise TooLarge

@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 
+from ..algebra import Components, checked_components, decompose, position_symbols
 from .conditions import Wall, read_boundary
 from .definition import Definition, as_list, define, load, parameter_values
 from .equations import exact_matrix, read_components, read_equations, read_outputs
@@ -15,9 +16,6 @@ from .forms import Form, rationalise
 from .names import name_list
 from .particular import Term, particular_solution
 from .printing import known_latex, number_text, operator_latex
-
-if TYPE_CHECKING:
-    from ..algebra import Components
 
 
 class PDESystem:
@@ -170,13 +168,11 @@ class PDESystem:
         return any(row.known for row in self._rows)
 
     @property
-    def components(self) -> "Components":
+    def components(self) -> Components:
         """The varieties and multipliers of `A(∂) u = 0`, one per associated prime, for generic parameters."""
-        from ..algebra import checked_components, decompose, position_symbols
-
         if "components" not in self._cache:
+            backend, limit = self._definition.backend, self._definition.time_limit
             if self._given is None:
-                backend, limit = self._definition.backend, self._definition.time_limit
                 found = decompose(self.matrix, self.frequencies, backend=backend, time_limit=limit)
             else:
                 rename = dict(zip(self._names.positions, position_symbols(self.frequencies), strict=True))
@@ -184,7 +180,7 @@ class PDESystem:
                     (ideal, [tuple(entry.xreplace(rename) for entry in m) for m in multipliers])
                     for ideal, multipliers in self._given
                 ]
-                found = checked_components(self.matrix, self.frequencies, given)
+                found = checked_components(self.matrix, self.frequencies, given, time_limit=limit)
             self._cache["components"] = found
         return self._cache["components"]
 
