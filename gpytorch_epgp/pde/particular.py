@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -71,6 +71,13 @@ def particular_solution(
     return tuple(term for term in terms if any(c != 0 for c in term.coefficients))
 
 
+def _not_rational(symbols: Iterable[sympy.Symbol]) -> EquationError:
+    return EquationError(
+        "With these conditions, the solution for this right-hand side is not a rational function of "
+        f"{', '.join(sorted(map(str, symbols)))}. Fix the parameters with system.substitute(), or {_AS_FIELD}"
+    )
+
+
 def _add(waves: Waves, exponent: Exponent, vector: Sequence[Expr]) -> None:
     earlier = waves.get(exponent, [0] * len(vector))
     waves[exponent] = [p + q for p, q in zip(earlier, vector, strict=True)]
@@ -127,13 +134,16 @@ class _Problem:
         highest = degree + self.order * min(self.matrix.shape) * (degree + 1 if self.walls else 1)
         axes = [axis for axis in range(len(positions)) if axis not in self.periods]
         exhausted = True
-        for exponents in self._exponent_sets(known):
+        irrational: set[sympy.Symbol] = set()
+        for exponents in self._exponent_sets(known, irrational):
             for top in range(degree, highest + 1):
                 if len(exponents) * self.matrix.cols * math.comb(top + len(axes), top) > MAX_UNKNOWNS:
                     exhausted = False
                     break
                 if (solution := self._attempt(known, exponents, axes, top)) is not None:
                     return solution
+        if irrational:
+            raise _not_rational(irrational)
         if self.walls or self.periods:
             raise EquationError(
                 "Found no finite sum of polynomials and exponentials that solves the equations with this "
@@ -150,21 +160,24 @@ class _Problem:
             "relation that the left-hand sides obey; u_x = f and u_y = g need f_y = g_x."
         )
 
-    def _exponent_sets(self, known: Waves) -> Iterator[list[Exponent]]:
-        exponents = list(known)
-        yield exponents
-        for _ in self.normals:
-            reflected = [
-                (*a[:axis], root, *a[axis + 1 :])
-                for a in exponents
-                for axis in self.normals
-                for root in self._roots(a, axis)
-            ]
-            more = list(dict.fromkeys(exponents + reflected))
-            if len(more) == len(exponents) or len(more) > MAX_EXPONENTS + len(known):
-                return
-            exponents = more
-            yield exponents
+    def _exponent_sets(self, known: Waves, irrational: set[sympy.Symbol]) -> Iterator[list[Exponent]]:
+        """The given exponents, then with roots along more and more normals.
+
+        Roots that are not rational in the parameters are left out, and those parameters noted.
+        """
+        tried: list[dict[Exponent, None]] = []
+        for size in range(len(self.normals) + 1):
+            for normals in itertools.combinations(self.normals, size):
+                exponents = dict.fromkeys(known)
+                for axis in normals:
+                    for a, root in [(a, root) for a in exponents for root in self._roots(a, axis)]:
+                        if root.is_number or root.is_rational_function():
+                            exponents[(*a[:axis], root, *a[axis + 1 :])] = None
+                        else:
+                            irrational |= root.free_symbols
+                if exponents not in tried and len(exponents) <= len(known) + MAX_EXPONENTS:
+                    tried.append(exponents)
+                    yield list(exponents)
 
     def _roots(self, exponent: Exponent, axis: int) -> list[Expr]:
         """The entries along `axis` that, with the others kept, give homogeneous solutions."""
@@ -177,6 +190,8 @@ class _Problem:
         minor = line.extract(rows, columns).det(method="berkowitz") if rows else sympy.S.One
         minor = sympy.numer(sympy.together(minor))
         roots = list(sympy.roots(minor, z, cubics=False, quartics=False)) if minor.has(z) else []
+        # Earlier roots are preferred: those that decay as the coordinate grows.
+        roots.sort(key=lambda root: sympy.re(root.evalf()) if root.is_number else 0)
         if len(columns) < line.cols:  # every entry is a root
             roots += [sympy.S.Zero, -exponent[axis]]
         return [sympy.expand_complex(root) if root.is_number else sympy.expand(root) for root in roots]
@@ -242,10 +257,7 @@ class _Problem:
             if not (symbols := sorted(value.free_symbols & set(self.names.point), key=str)):
                 continue
             if not value.is_rational_function(*symbols):
-                raise EquationError(
-                    "The solution for this right-hand side and these conditions is not a rational function "
-                    f"of {', '.join(map(str, symbols))}. Keep that fixed, or {_AS_FIELD}"
-                )
+                raise _not_rational(symbols)
             for power in value.atoms(sympy.Pow):
                 if power.exp.is_negative and numerical_value(power.base.xreplace(self.names.point)) == 0:
                     at = ", ".join(

@@ -81,6 +81,14 @@ def test_outputs_and_lengths():
     assert list(map(value, found)) == pytest.approx([value(exact), value(2 * exact.diff(x))], rel=1e-14)
 
 
+def test_box_starting_from_rest():
+    walls = "u = 0 at x = 0, 1; u = 0 at y = 0, 1; u = 0 at t = 0"
+    (found,) = solution(PDESystem("u_t - k*Δu = sin(pi*x)*sin(pi*y)*cos(t)", "x y t", "u", {"k": 2}, walls))
+    rate = 2 * pi**2 * k
+    exact = sin(pi * x) * (rate * cos(t) + sin(t) - rate * exp(-rate * t)) / (1 + rate**2)
+    assert value(found, y=0.5, t=0.02) == pytest.approx(value(exact, t=0.02), rel=1e-12)
+
+
 def test_complex_source():
     real, imaginary = solution(PDESystem("i*u_t + u_xx = exp(i*x)", "x t"))
     assert (value(real), value(imaginary)) == pytest.approx((-math.cos(0.3), -math.sin(0.3)))
