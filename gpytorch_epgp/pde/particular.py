@@ -170,7 +170,7 @@ class _Problem:
             for normals in itertools.combinations(self.normals, size):
                 exponents = dict.fromkeys(known)
                 for axis in normals:
-                    for a, root in [(a, root) for a in exponents for root in self._roots(a, axis)]:
+                    for a, root in [(b, r) for b in exponents for r in self._roots(b, axis)]:
                         if root.is_number or root.is_rational_function():
                             exponents[(*a[:axis], root, *a[axis + 1 :])] = None
                         else:
