@@ -1,0 +1,118 @@
+"""Ridge regression `min |values - W w|^2 + |w|^2`, the computation behind every low-rank solve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+
+from . import dense
+from .blocks import Block, Factor, make_block
+from .chunks import spans
+from .features import Root
+from .streamed_features import StreamedFeatures
+from .structured import ALL, tile
+
+# A Cholesky factor has a relative error of about 1e-16 times the condition number. Beyond these, use QR.
+TRAINING_CONDITION = 1e10
+SOLVING_CONDITION = 1e8
+
+
+def sum_over(group: Any, tensor: Tensor) -> Tensor:
+    """The sum of a tensor over the ranks of a process group, or the tensor itself if there is no group."""
+    if group is not None:
+        tensor = tensor.clone(memory_format=torch.contiguous_format)
+        distributed.all_reduce(tensor, group=group)
+    return tensor
+
+
+class Design:
+    """The matrix `W = diag(scale) root` as a sequence of blocks. `scale` (..., period) repeats."""
+
+    def __init__(self, root: Root, scale: Tensor, group: Any = None) -> None:
+        self.root, self.scale, self.group = root, scale, group
+        self.stream = root if isinstance(root, StreamedFeatures) else None
+        if self.stream is None:
+            self.block = make_block(root, scale)
+        elif self.stream.num_outputs % scale.shape[-1]:
+            self.scale = tile(scale, root.shape[-2])
+
+    def spans(self) -> Iterator[tuple[slice, slice]]:
+        """The points and the rows of each chunk of a stream."""
+        assert self.stream is not None
+        outputs = self.stream.num_outputs
+        # Tall chunks, or the F x F work per chunk would dominate.
+        for points in spans(len(self.stream.x), self.stream._step(4 * self.stream.num_features)):
+            yield points, slice(points.start * outputs, points.stop * outputs)
+
+    def chunk(self, rows: slice, x: Tensor, *tensors: Tensor) -> Block:
+        assert self.stream is not None
+        by_row = self.scale.shape[-1] == self.root.shape[-2]
+        return make_block(self.stream._block(x, *tensors), self.scale[rows] if by_row else self.scale)
+
+    def blocks(self) -> Iterator[tuple[slice, Block]]:
+        if self.stream is None:
+            yield ALL, self.block
+        else:
+            for points, rows in self.spans():
+                yield rows, self.chunk(rows, self.stream.x[points], *self.stream.tensors)
+
+    def residual(self, values: Tensor, weights: Tensor) -> Tensor:
+        result = values.clone()
+        for rows, block in self.blocks():
+            result[..., rows, :] -= block.times(weights)
+        return result
+
+    def fit(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor]:
+        """The factor of `A = I + W^T W`, and the weights `A^-1 W^T values`."""
+        identity = torch.eye(self.root.shape[-1], dtype=values.dtype, device=values.device)
+        matrix: Any = 0
+        moments: Any = 0
+        for rows, block in self.blocks():
+            matrix = block.gram() + matrix
+            moments = block.transposed_times(values[..., rows, :]) + moments
+        matrix = sum_over(self.group, matrix) + identity
+        lower, info = torch.linalg.cholesky_ex(matrix)
+        factor = Factor(lower, safe=True)
+        sizes = dense.diagonal(matrix).detach()
+        # sum_j A_jj (A^-1)_jj measures the condition after equilibration. The trace bounds it, as A >= I.
+        condition = trace = float(sizes.sum(-1).max())
+        if not trace <= max_condition:
+            dense.require_finite(sizes)
+            if not info.any():
+                condition = float((sizes * dense.diagonal(factor.inverse.detach())).sum(-1).max())
+            if not condition <= max_condition:
+                return self._fit_by_qr(values, identity)
+        weights = torch.cholesky_solve(sum_over(self.group, moments), lower)
+        if condition * trace > 1e22:
+            # At such low noise the residual needs every digit of the weights: refine them once.
+            moments = sum(b.transposed_times(values[..., r, :] - b.times(weights)) for r, b in self.blocks())
+            weights = weights + torch.cholesky_solve(sum_over(self.group, moments) - weights, lower)
+        return factor, weights
+
+    def _fit_by_qr(self, values: Tensor, identity: Tensor) -> tuple[Factor, Tensor]:
+        width = len(identity)
+        # The prior's rows [I, 0] go below the data's: Householder QR is most accurate with large rows first.
+        top = torch.nn.functional.pad(identity, (0, values.shape[-1])).expand(*values.shape[:-2], -1, -1)
+        if self.group is not None and distributed.get_rank(self.group) > 0:
+            top = torch.zeros_like(top)
+        for rows, block in self.blocks():
+            top = _triangularise([block.least_squares(values[..., rows, :]), top], width)
+        if self.group is not None:
+            tops = [top.new_empty(top.shape) for _ in range(distributed.get_world_size(self.group))]
+            distributed.all_gather(tops, top.contiguous(), group=self.group)
+            top = _triangularise(tops, width)
+        lower = top[..., :width].mT
+        return Factor(lower, safe=False), dense.solve_upper(lower, top[..., width:])
+
+
+def _triangularise(parts: list[Tensor], width: int) -> Tensor:
+    """`[R, Q^T y]` for stacked rows `[W, y]`, where `W = Q R` has `width` columns."""
+    stacked = torch.cat(parts, -2)
+    if not stacked.requires_grad and stacked.shape[-1] <= 2 * width:
+        return torch.linalg.qr(stacked, mode="r").R[..., :width, :]
+    orthogonal, upper = torch.linalg.qr(stacked[..., :width])
+    return torch.cat([upper, orthogonal.mT @ stacked[..., width:]], -1)

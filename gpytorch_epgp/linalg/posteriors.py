@@ -1,0 +1,131 @@
+"""The posterior given noisy rows, over the weights of features or over function values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+
+from . import dense
+from .features import Root
+from .least_squares import SOLVING_CONDITION, Design
+from .low_rank import LowRankOperator
+from .operators import ExactOperator
+from .streamed_features import map_rows
+from .structured import ALL, Index, broadcast, expand_batch, same_index, tile
+
+
+class WeightPosterior:
+    """The posterior of standard normal weights `w`, given `values = root @ w + noise` where `seen`."""
+
+    def __init__(self, root: Root, noise: Tensor, values: Tensor, seen: Tensor | None, group: Any) -> None:
+        rows, width = root.shape[-2:]
+        scale = noise.rsqrt() if seen is None else tile(noise.rsqrt(), rows) * seen
+        values = values * tile(scale, rows)
+        # Leading batch dimensions of the values alone, such as fantasies, share one factorisation.
+        extra = values.shape[: max(values.dim() - max(root.dim() - 1, scale.dim()), 0)]
+        values = values.reshape(extra.numel(), *values.shape[len(extra) :]).movedim(0, -1)
+        batch = broadcast(root.shape[:-2], values.shape[:-2])
+        root, scale = expand_batch(root, batch), expand_batch(scale, batch, 1)
+        self.basis = None
+        if width > rows and group is None and not torch.is_grad_enabled():
+            # The data inform only the span of the rows; outside it the prior stands.
+            self.basis, upper = torch.linalg.qr(to_dense(root).double().mT)
+            root = upper.mT
+        factor, mean = Design(root, scale, group).fit(expand_batch(values, batch), SOLVING_CONDITION)
+        identity = torch.eye(root.shape[-1], dtype=mean.dtype, device=mean.device)
+        self.inner = dense.solve_upper(factor.lower, identity)
+        if self.basis is not None:
+            mean, self.inner = self.basis @ mean, (self.inner - identity) @ self.basis.mT
+        self.mean = mean.movedim(-1, 0).reshape(*extra, *batch, width)
+
+    def root(self) -> Tensor:
+        """A (..., F, F) root of the weights' covariance."""
+        if self.basis is None:
+            return self.inner
+        return torch.eye(self.mean.shape[-1]).to(self.inner) + self.basis @ self.inner
+
+    def predict(self, features: Root) -> Tensor:
+        return (features @ self.mean.to(features.dtype).unsqueeze(-1)).squeeze(-1)
+
+    def covariance(self, features: Root) -> ExactOperator:
+        inner, batched = self.inner.to(features.dtype), self.inner.dim() > 2
+        if self.basis is None:
+            return LowRankOperator(map_rows(features, torch.matmul, inner, batched=batched))
+        return LowRankOperator(map_rows(features, _updated, self.basis.to(inner), inner, batched=batched))
+
+
+class ValuePosterior:
+    """The posterior given `values` of covariance `noisy`, of which rows `kept` and then `seen` count."""
+
+    def __init__(self, noisy: ExactOperator, values: Tensor, kept: Index, seen: Tensor | None) -> None:
+        signal, noise = noisy._split()
+        self.kept = kept
+        if seen is None:
+            self.seen = values.new_ones(1)
+            self.lower = signal._noisy_cholesky(noise)
+        else:
+            self.seen = seen.double()
+            matrix = signal._noisy_matrix(noise) * self.seen.unsqueeze(-1) * self.seen.unsqueeze(-2)
+            self.lower = dense.cholesky(matrix + torch.diag_embed(1 - self.seen), noisy.dtype)
+        self.coefficients = self.solve(values.unsqueeze(-1))
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return dense.solve_upper(self.lower, dense.solve_lower(self.lower, rhs * self.seen.unsqueeze(-1)))
+
+    def _observed(self, cross: ExactOperator) -> ExactOperator:
+        return cross if self.kept is ALL else cross._select(ALL, self.kept)
+
+    def predict(self, cross: ExactOperator) -> Tensor:
+        return (self._observed(cross) @ self.coefficients.to(cross.dtype)).squeeze(-1)
+
+    def covariance(self, prior: ExactOperator, cross: ExactOperator) -> ExactOperator:
+        rows = self._observed(cross)._as_rows()
+        explained = map_rows(rows, _whitened, self.lower, self.seen, batched=self.lower.dim() > 2)
+        return Conditioned(prior, LowRankOperator(explained))
+
+
+class Conditioned(ExactOperator):
+    """A prior covariance less the part that the data explain. Rounding cannot make a variance negative."""
+
+    def __init__(self, prior: ExactOperator, explained: ExactOperator) -> None:
+        super().__init__(prior, explained)
+        self.prior, self.explained = prior, explained
+
+    def _size(self) -> torch.Size:
+        return broadcast(self.prior.shape, self.explained.shape)
+
+    def _diagonal(self) -> Tensor:
+        return (self.prior._diagonal() - self.explained._diagonal()).clamp_min(0)
+
+    def to_dense(self) -> Tensor:
+        matrix = self.prior.to_dense() - self.explained.to_dense()
+        return matrix - torch.diag_embed(dense.diagonal(matrix).clamp_max(0))
+
+    def _times(self, rhs: Tensor) -> Tensor:
+        return self.prior._times(rhs) - self.explained._times(rhs)
+
+    def _transpose_nonbatch(self) -> ExactOperator:
+        return Conditioned(self.prior.mT, self.explained.mT)
+
+    def _select(self, rows: Index, columns: Index) -> ExactOperator:
+        prior, explained = self.prior._select(rows, columns), self.explained._select(rows, columns)
+        return (
+            Conditioned(prior, explained) if same_index(rows, columns, self.shape[-1]) else prior - explained
+        )
+
+    def _mul_constant(self, other: Tensor) -> ExactOperator:
+        prior, explained = self.prior._mul_constant(other), self.explained._mul_constant(other)
+        return Conditioned(prior, explained) if (other > 0).all() else prior - explained
+
+
+def _updated(features: Root, basis: Tensor, change: Tensor) -> Tensor:
+    features = to_dense(features)
+    return features + features @ basis @ change
+
+
+def _whitened(cross: Root, lower: Tensor, seen: Tensor) -> Tensor:
+    rows = to_dense(cross).double() * seen.unsqueeze(-2)
+    return torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False).to(cross.dtype)
