@@ -70,7 +70,7 @@ def fibration(component: Component, forms: Sequence[Sequence[int]]) -> Fibration
 
     # From here the ring's variables are the new coordinates: the d forms, then n - d of the old ones.
     gens = names.ring.flat.gens
-    scaled = [sum(c * gens[j] for j, c in enumerate(row) if c) for row in numerators]
+    scaled: list[Poly] = [sum(c * gens[j] for j, c in enumerate(row) if c) for row in numerators]
     ideal = tuple(_substitute(names.ring, f, scaled, denominator) for f in ideal)
     free = tuple(Symbol(f"@s{i}") for i in range(d))
     symbols = free + (_ROOT,) * (n - d) + names.parameters

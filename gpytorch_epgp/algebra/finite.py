@@ -72,6 +72,9 @@ def maximal_ideals(ideal: Basis) -> Iterator[tuple[Basis, int]]:
     if total == 0:
         return
     generators = ideal.vectors()
+    if total == 1 or _has_irreducible_fibre(ideal, generators, total):
+        yield ideal, 1
+        return
     radical = Basis(ring, generators)
     for form in linear_forms(ring):
         factors = _minimal_factors(ideal, form)
@@ -85,6 +88,18 @@ def maximal_ideals(ideal: Basis) -> Iterator[tuple[Basis, int]]:
         if size(radical).degree == degree:
             yield radical, total // degree
             return
+
+
+def _has_irreducible_fibre(ideal: Basis, generators: list[Vector], total: int) -> bool:
+    """A cheap proof that the ideal is maximal: it stays so when the field's generators take values."""
+    ring = ideal.ring.over((), specialised=True)
+    # The basis specialises to a basis only if it keeps its leading terms.
+    if not ring.constants or not all(ring.split(ideal.ring.leading_coefficient(g[0])) for g in generators):
+        return False
+    form = next(itertools.islice(linear_forms(ring), len(ring.variables) + 1, None))
+    minimal = Powers(Basis(ring, generators), form).minimal
+    polynomial = integer_ring(1).from_dict({(e,): c.LC for e, c in minimal.items()})
+    return [f.degree() for f, _ in polynomial.factor_list()[1]] == [total]
 
 
 def _minimal_factors(ideal: Basis, form: Poly) -> list[tuple[Poly, int, int]]:

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .modules import multiples, pruned
-from .multipliers import Multiplier, find_multipliers
+from .multipliers import Multiplier, failing_rows, find_multipliers
 from .primes import Prime
 from .rings import Exponents, Poly, Ring, Vector
 
@@ -78,11 +78,12 @@ def solve(
     found = {}
     for prime, answer in answers.items():
         powers = [powers for multiplier in answer.multiplier for powers, _ in multiplier]
-        if any(any(p[n:]) for p in powers):
-            # The program differentiated along a parameter, which is no direction in space.
-            found[prime] = find_multipliers(ring, rows, width, prime, len(answer.multiplier), answers)
-            continue
         multipliers = [{(p[:n], j): f for (p, j), f in m.items()} for m in answer.multiplier]
+        # The program may differentiate along a parameter, which is no direction in space, and version 1.21
+        # now and then returns multipliers that fail substitution. Its primes are still of use.
+        if any(any(p[n:]) for p in powers) or any(failing_rows(rows, prime, m) for m in multipliers):
+            found[prime] = find_multipliers(ring, rows, width, prime, len(multipliers), answers)
+            continue
         generators = multipliers
         if not any(map(any, powers)) and not any(map(prime.strictly_contains, answers)):
             kernel = [{j: f for (_, j), f in vector.items()} for vector in answer.kernel]

@@ -27,7 +27,7 @@ def apply(rows: Sequence[Vector], multiplier: Multiplier) -> Multiplier:
         for i, row in enumerate(rows):
             if field not in row:
                 continue
-            parts = [((), row[field])]
+            parts: list[tuple[Exponents, Poly]] = [((), row[field])]
             for variable, power in enumerate(powers):
                 expanded = []
                 for left, f in parts:

@@ -62,8 +62,7 @@ def decompose(
             _cache.move_to_end(key)
             return _cache[key]
 
-    remedy = "Raise time_limit, or give the parameters values." if _has_parameters(*key[:2]) else ""
-    remedy = remedy or "Raise time_limit."
+    remedy = "Raise time_limit."
     if backend == "sympy":
         _check_limits(matrix, frequencies)
         remedy += ' For heavy systems use backend="macaulay2".'
@@ -73,10 +72,6 @@ def decompose(
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
     return components
-
-
-def _has_parameters(matrix: sympy.MatrixBase, frequencies: Sequence[Symbol]) -> bool:
-    return bool(matrix.free_symbols - set(frequencies))
 
 
 def _solve(matrix: sympy.MatrixBase, frequencies: Sequence[Symbol], backend: str) -> Components:

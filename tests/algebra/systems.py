@@ -85,7 +85,7 @@ def random_system(kind, seed):
 
     def sparse(height, width, degree):
         entries = [polynomial(draw.randint(0, degree), draw.randint(1, 2)) for _ in range(height * width)]
-        return sympy.Matrix(height, width, [entry * (draw.random() < 0.75) for entry in entries])
+        return sympy.Matrix(height, width, [entry if draw.random() < 0.75 else 0 for entry in entries])
 
     pool = [polynomial(draw.randint(1, 2), draw.randint(1, 3)) for _ in range(3)]
     if kind == "parametric":
@@ -113,3 +113,13 @@ def random_system(kind, seed):
     else:
         matrix = sympy.diag(*draw.choices([*pool, 1], k=height)) * sparse(height, width, 1)
     return matrix.expand(), frequencies
+
+
+def heavy_system():
+    """Five dense sextics in six coordinates: far beyond either backend."""
+    draw, frequencies = random.Random(0), sympy.symbols("q:6")
+    rows = [
+        sum(draw.randint(1, 99) * sympy.prod(draw.choices((*frequencies, 1), k=6)) for _ in range(30))
+        for _ in range(5)
+    ]
+    return sympy.Matrix(rows), frequencies
