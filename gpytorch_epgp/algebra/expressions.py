@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from .component import Component, position_symbols
+from .limits import MAX_DEGREE, SolverLimitError
 from .multipliers import Multiplier
 from .primes import Prime
 from .rings import Poly, Ring, Vector, cofactors, integer_ring
@@ -34,11 +35,34 @@ def checked_operator(
     return sympy.ImmutableMatrix(matrix), frequencies
 
 
+def decimal(value: sympy.Float) -> Expr:
+    """The decimal that a float was typed as. SymPy's own printing keeps only 15 of a double's digits."""
+    return sympy.Rational(repr(float(value)) if sympy.Float(float(value)) == value else str(value))
+
+
 def check_names(symbols: Iterable[Symbol], frequencies: Sequence[Symbol]) -> None:
     """Refuse a symbol that looks like a frequency but would be taken for a parameter."""
     for symbol in set(symbols) - set(frequencies):
         if any(str(symbol) == z.name for z in frequencies):
             raise ValueError(f"Two different symbols are named {symbol}; give both the same assumptions.")
+
+
+def degree_bound(e: Expr, variables: set[Symbol]) -> int:
+    """A bound on the total degree, found without expanding."""
+    if e.is_Pow and e.exp.is_Integer:
+        return degree_bound(e.base, variables) * abs(int(e.exp))
+    degrees = [degree_bound(argument, variables) for argument in e.args]
+    return sum(degrees) if e.is_Mul else max(degrees, default=int(e in variables))
+
+
+def check_degrees(entries: Iterable[Expr]) -> None:
+    """Refuse powers whose arithmetic would take single steps too long for the time limit to interrupt."""
+    degree = max((degree_bound(entry, entry.free_symbols) for entry in entries), default=0)
+    if degree > MAX_DEGREE:
+        raise SolverLimitError(
+            f"An expression has degree {degree} in derivatives and parameters, above the limit of "
+            f"{MAX_DEGREE} for every backend. Give a high power of a parameter a name of its own."
+        )
 
 
 class Variables:
@@ -59,6 +83,7 @@ class Variables:
 
     def rows(self, matrix: sympy.MatrixBase) -> list[Vector]:
         """One vector per row, zero rows included."""
+        check_degrees(matrix.values())
         return [self.vector(row) for row in matrix.tolist()]
 
     def _fraction(self, e: Expr) -> tuple[Poly, Poly]:
@@ -66,7 +91,7 @@ class Variables:
         if e in self._generators:
             return self._generators[e], flat.one
         if e.is_Float:
-            e = sympy.Rational(str(e))
+            e = decimal(e)
         if e.is_Rational:
             return flat(e.p), flat(e.q)
         if e.is_Add or e.is_Mul:

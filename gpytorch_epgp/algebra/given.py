@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from sympy import Expr, Symbol
 
 from . import limits
 from .component import Component, Components, position_symbols
-from .expressions import Variables, check_names, checked_operator
+from .expressions import Variables, check_degrees, check_names, checked_operator, decimal
 from .multipliers import Multiplier, Span, failing_rows
 from .primes import Prime, top_primes
 
@@ -56,7 +57,7 @@ def checked_components(
                 if any(component.ideal == other.ideal for other in components):
                     raise ValueError("Its ideal is given twice; list all of its multipliers in one pair.")
             except ValueError as error:
-                raise ValueError(f"Component {number}: {error}") from None
+                raise type(error)(f"Component {number}: {error}") from None
             components.append(component)
         return Components(components)
 
@@ -70,10 +71,12 @@ def _is_list(value: Any) -> bool:
 def _expressions(values: Any) -> tuple[Expr, ...]:
     values = list(values) if _is_list(values) else [values]
     for value in values:
-        if not isinstance(value, Expr | numbers.Real):
-            raise ValueError(f"{value!r} is neither a SymPy expression nor a number.")
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+        if not isinstance(value, Expr) and not is_number:
+            raise ValueError(f"{value!r} is neither a SymPy expression nor a finite real number.")
     exact = [value if isinstance(value, Expr) else sympy.Rational(str(value)) for value in values]
-    return tuple(e.xreplace({f: sympy.Rational(str(f)) for f in e.atoms(sympy.Float)}) for e in exact)
+    check_degrees(exact)
+    return tuple(e.xreplace({f: decimal(f) for f in e.atoms(sympy.Float)}) for e in exact)
 
 
 def _checked(matrix: sympy.MatrixBase, frequencies: tuple[Symbol, ...], pair: Any) -> Component:

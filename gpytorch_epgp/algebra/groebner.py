@@ -15,6 +15,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from .limits import SolverLimitError
 from .rings import Exponents, Ring, Vector, cofactors, without_content
 
 # A term is one integer with 16-bit fields: block, degree, _TOP - exponent (last variable first), position.
@@ -144,6 +145,8 @@ class Basis:
         return without_content(done)
 
     def _insert(self, terms: _Packed, sugar: int) -> None:
+        if sugar > _TOP // 2:  # A product of two terms would overflow its fields.
+            raise SolverLimitError(f'The degrees grew beyond {_TOP // 2}. Use backend="macaulay2".')
         lead = max(terms)
         position = lead & _MASK
         new = _Element(

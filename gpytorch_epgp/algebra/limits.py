@@ -14,6 +14,7 @@ MAX_COORDINATES = 16
 MAX_FIELDS = 64
 MAX_EQUATIONS = 256
 MAX_TERMS = 20_000
+MAX_DEGREE = 256  # In frequencies and parameters together, for every backend.
 DEFAULT_TIME_LIMITS = {"sympy": 60.0, "macaulay2": 600.0}
 
 Result = TypeVar("Result")

@@ -17,8 +17,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .modules import multiples, pruned
-from .multipliers import Multiplier, failing_rows, find_multipliers
+from .groebner import Basis
+from .modules import multiples
+from .multipliers import Multiplier, failing_rows, find_multipliers, kernel_generators
 from .primes import Prime
 from .rings import Exponents, Poly, Ring, Vector
 
@@ -87,9 +88,8 @@ def solve(
         generators = multipliers
         if not any(map(any, powers)) and not any(map(prime.strictly_contains, answers)):
             kernel = [{j: f for (_, j), f in vector.items()} for vector in answer.kernel]
-            kernel.sort(key=lambda vector: max(map(ring.degree, vector.values()), default=0))
-            kernel = pruned(ring, kernel, multiples(prime.generators, range(width)))
-            generators = [{((0,) * n, j): f for j, f in vector.items()} for vector in kernel]
+            kernel = Basis(ring, multiples(prime.generators, range(width)) + kernel).vectors()
+            generators = kernel_generators(ring, prime, kernel, [((0,) * n, j) for j in range(width)])
         found[prime] = multipliers, generators
     return found
 

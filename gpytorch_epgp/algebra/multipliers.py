@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 from .groebner import Basis
-from .modules import multiples, pruned, relations, saturation
+from .modules import multiples, pruned, pruned_by_level, relations, saturation
 from .primes import Prime
 from .rings import Exponents, Poly, Ring, Vector
 
@@ -138,7 +138,23 @@ def _solutions(
     zero = multiples(prime.generators, range(len(unknowns)))
     modulo = multiples(prime.generators, range(len(equations)))
     kernel = relations(ring, images, modulo, known=zero, blocks=[sum(m) for m, _ in unknowns])
-    return [{unknowns[i]: f for i, f in vector.items()} for vector in pruned(ring, kernel, zero)]
+    return kernel_generators(ring, prime, kernel, unknowns)
+
+
+def kernel_generators(
+    ring: Ring, prime: Prime, kernel: Sequence[Vector], unknowns: Sequence[tuple[Exponents, int]]
+) -> list[Multiplier]:
+    """Few generators of low degree for a module over K[z] / P, whose positions stand for `unknowns`."""
+
+    def level(vector: Vector) -> tuple[int, int]:
+        return max((sum(unknowns[i][0]), ring.degree(f)) for i, f in vector.items())
+
+    kernel, zero = sorted(kernel, key=level), multiples(prime.generators, range(len(unknowns)))
+    if prime.size.dimension == 0:
+        kernel = pruned(ring, kernel, zero)
+    else:
+        kernel = pruned_by_level(ring, (list(group) for _, group in itertools.groupby(kernel, level)), zero)
+    return [{unknowns[i]: f for i, f in vector.items()} for vector in kernel]
 
 
 def _witnesses(

@@ -12,7 +12,7 @@ from sympy import Expr, Symbol
 
 from . import limits, macaulay2
 from .component import Components
-from .expressions import Variables, checked_operator
+from .expressions import Variables, check_degrees, checked_operator, degree_bound
 from .multipliers import failing_rows, find_multipliers
 from .primes import associated_primes
 
@@ -100,17 +100,10 @@ def _check_limits(matrix: sympy.MatrixBase, frequencies: Sequence[Symbol]) -> No
     limits.check_size("number of fields", matrix.cols, limits.MAX_FIELDS)
     limits.check_size("number of equations", matrix.rows, limits.MAX_EQUATIONS)
     entries = matrix.values()
-    order = max((_degree(entry, set(frequencies)) for entry in entries), default=0)
+    order = max((degree_bound(entry, set(frequencies)) for entry in entries), default=0)
     limits.check_size("order", order, limits.MAX_ORDER)
+    check_degrees(entries)
     limits.check_size("number of terms", sum(map(_terms, entries)), limits.MAX_TERMS)
-
-
-def _degree(e: Expr, variables: set[Symbol]) -> int:
-    """A bound on the total degree, found without expanding."""
-    if e.is_Pow and e.exp.is_Integer:
-        return _degree(e.base, variables) * abs(int(e.exp))
-    degrees = [_degree(argument, variables) for argument in e.args]
-    return sum(degrees) if e.is_Mul else max(degrees, default=int(e in variables))
 
 
 def _terms(e: Expr) -> int:
@@ -122,4 +115,6 @@ def _terms(e: Expr) -> int:
     else:
         return 1
     symbols = e.free_symbols
-    return min(bound, math.comb(_degree(e, symbols) + len(symbols), len(symbols))) if bound > 1 else bound
+    return (
+        min(bound, math.comb(degree_bound(e, symbols) + len(symbols), len(symbols))) if bound > 1 else bound
+    )

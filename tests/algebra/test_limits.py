@@ -20,12 +20,17 @@ from tests.algebra.systems import heavy_system, t, x, y, z
         (x * sympy.ones(1, 65), (x,), "fields"),
         (x * sympy.ones(257, 1), (x,), "equations"),
         (Matrix([[(x + y + z + t + 1) ** 30]]), (x, y, z, t), "terms"),
-        (Matrix([[x + (y + 1) ** 10**9]]), (x,), "terms"),
     ],
 )
 def test_size_limits(matrix, frequencies, cause):
     with pytest.raises(SolverLimitError, match=f'{cause}.*backend="macaulay2"'):
         decompose(matrix, frequencies)
+
+
+@pytest.mark.parametrize("backend", ["sympy", "macaulay2"])
+def test_high_powers_of_a_parameter(backend):
+    with pytest.raises(SolverLimitError, match="every backend"):
+        decompose(Matrix([[x + ((y + 1) ** 10**9 + 1) ** 10**9]]), (x,), backend=backend)
 
 
 def test_the_highest_order_is_accepted():

@@ -84,6 +84,12 @@ def test_parameters_are_generic():
 
 def test_floats_are_read_as_decimals():
     assert decompose(Matrix([[x - 0.1]]), (x,))[0].ideal == (10 * x - 1,)
+    assert (
+        decompose(Matrix([[x - 0.12345678901234568]]), (x,))[0]
+        .ideal[0]
+        .subs(x, Rational("0.12345678901234568"))
+        == 0
+    )
 
 
 def gram(component, point):
@@ -104,6 +110,12 @@ def test_maxwell_generators_are_rotation_invariant(speed, time_first):
     assert len(cone.generators) == 6
     assert before.rank() == 2
     assert gram(cone, ordered(turn * k, 7 * speed)) == both * before * both.T
+
+
+def test_generators_with_lower_order_terms_are_rotation_invariant():
+    _, waves = decompose(Matrix([[t, x, y], [x, t, -1], [y, 1, t]]), (x, y, t))
+    turn, time = sympy.diag(1, Matrix([[3, -4], [4, 3]]) / 5), 2 * sympy.sqrt(6)
+    assert (gram(waves, (3, 4, time)) - turn * gram(waves, (5, 0, time)) * turn.T).expand().is_zero_matrix
 
 
 def test_generators_of_curl_and_divergence_free_fields():
