@@ -1,0 +1,1 @@
+"""From components to differentiable solutions: charts, measures, features and closed forms."""

@@ -1,0 +1,172 @@
+"""Real features of exponential-polynomial solutions at given inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .polynomials import Powers, monomial
+from .tensors import violated
+
+# Features are squared in the kernel, and float64 ends at exp(709).
+_LARGEST_EXPONENT = 300.0
+
+Pair = tuple[Tensor, Tensor | None]  # Real and imaginary part; None stands for zero.
+
+
+class OutOfRangeError(ValueError):
+    """An input lies where the kernel diverges or overflows."""
+
+
+class Shape(NamedTuple):
+    """x^powers times exp(<x, z>), made even (1) or odd (-1) in each mirror as `parities` says."""
+
+    powers: Powers
+    parities: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the tensors of `Modes` mean.
+
+    Attributes:
+        shapes: The functions of x that each point z of a mode contributes.
+        mirrored: The axes of the mirrors.
+        imaginary: By axis, whether no exponent has a real part.
+        is_plain: The features are the cosine and the sine, each times one amplitude.
+    """
+
+    shapes: tuple[Shape, ...]
+    mirrored: tuple[int, ...]
+    imaginary: tuple[bool, ...]
+    is_plain: bool
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the basis functions are real: products of sines and cosines."""
+        return len(self.mirrored) == len(self.imaginary) and all(self.imaginary)
+
+
+class Modes(NamedTuple):
+    """M solutions of T points each, as real tensors. Each mode gives f features."""
+
+    layout: Layout
+    rates: Tensor  # (..., M, T, n): Re z
+    frequencies: Tensor  # (..., M, T, n): Im z
+    support: Tensor  # (..., M, T, n): the supporting function, by axis
+    mixing: Tensor  # (..., M, b, outputs, f): features from the b basis functions
+
+    @property
+    def num_features(self) -> int:
+        return self.mixing.shape[-4] * self.mixing.shape[-1]
+
+
+def real_mixing(coefficients: Tensor, layout: Layout, parts: Sequence[int]) -> Tensor:
+    """The mixing for complex `coefficients` (..., M, T, shapes, outputs, columns).
+
+    `parts` lists which of the real (0) and imaginary (1) part of each column become features.
+    """
+    if layout.mirrored:
+        # The basis holds sin(wx) where the odd part of exp(iwx) is i sin(wx).
+        phases = [
+            1j
+            ** sum(
+                p < 0 and layout.imaginary[a] for a, p in zip(layout.mirrored, shape.parities, strict=True)
+            )
+            for shape in layout.shapes
+        ]
+        coefficients = coefficients * coefficients.new_tensor(phases)[:, None, None]
+    real, imag = coefficients.real, coefficients.imag
+    from_real = torch.cat([(real, imag)[part] for part in parts], -1)
+    if layout.is_real:
+        return from_real.flatten(-4, -3)
+    from_imag = torch.cat([(-imag, real)[part] for part in parts], -1)
+    return torch.stack([from_real, from_imag], -3).flatten(-5, -3)
+
+
+def basis_functions(x: Tensor, modes: Modes) -> list[Tensor]:
+    """The b basis functions of each mode at `x` (..., N, n), relative to the origin: a list of (..., N, M)."""
+    layout, functions = modes.layout, []
+    others = [axis for axis in range(x.shape[-1]) if axis not in layout.mirrored]
+    for term in range(modes.rates.shape[-2]):
+        rates, frequencies, support = (
+            t[..., term, :].mT for t in (modes.rates, modes.frequencies, modes.support)
+        )
+
+        def wave(
+            axes: list[int], sign: int = 1, z: tuple[Tensor, ...] = (rates, frequencies, support)
+        ) -> Pair:
+            return _exponential(
+                sign * x[..., axes], *(t[..., axes, :] for t in z), [layout.imaginary[a] for a in axes]
+            )
+
+        common = wave(others) if others else None
+        factors: dict[tuple[int, int], Pair] = {}
+        for shape in layout.shapes:
+            value = common
+            for axis, parity in zip(layout.mirrored, shape.parities, strict=True):
+                if (axis, parity) not in factors:
+                    if layout.imaginary[axis]:
+                        phase = x[..., axis : axis + 1] * frequencies[..., axis : axis + 1, :]
+                        factors[axis, parity] = (phase.cos() if parity > 0 else phase.sin(), None)
+                    else:
+                        (a, b), (c, d) = wave([axis]), wave([axis], -1)
+                        assert b is not None and d is not None
+                        factors[axis, parity] = ((a + parity * c) / 2, (b + parity * d) / 2)
+                value = factors[axis, parity] if value is None else _product(value, factors[axis, parity])
+            assert value is not None
+            if any(shape.powers):
+                value = _product(value, (torch.as_tensor(monomial(x, shape.powers)).unsqueeze(-1), None))
+            functions += [part for part in value if part is not None]
+    return functions
+
+
+def _exponential(
+    x: Tensor, rates: Tensor, frequencies: Tensor, support: Tensor, imaginary: list[bool]
+) -> Pair:
+    phase = x @ frequencies
+    if all(imaginary):
+        return phase.cos(), phase.sin()
+    growth = x @ rates - support.sum(-2, keepdim=True)
+    if growth.numel() and violated(growth.detach().amax() < _LARGEST_EXPONENT):
+        raise OutOfRangeError(
+            "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a domain= "
+            "that holds all inputs, or call initialize_from_data."
+        )
+    size = growth.exp()
+    return size * phase.cos(), size * phase.sin()
+
+
+def _product(first: Pair, second: Pair) -> Pair:
+    (a, b), (c, d) = first, second
+    if b is None:
+        return a * c, None if d is None else a * d
+    if d is None:
+        return a * c, b * c
+    return a * c - b * d, a * d + b * c
+
+
+def mode_features(x: Tensor, modes: Modes, index: Tensor | None = None) -> Tensor:
+    """The features (..., N, outputs, f, M), or (..., N, 1, f, M) for the output `index` (..., N) of each input."""
+    functions = basis_functions(x, modes)
+    mixing = modes.mixing.movedim(-4, -1).unsqueeze(-5)
+    if modes.layout.is_plain:
+        return (torch.stack(functions, -2) * mixing[..., 0, 0, :1, :]).unsqueeze(-3)
+    if index is None and len(functions) > 2:
+        return torch.einsum("...nbm,...mbof->...nofm", torch.stack(functions, -2), modes.mixing)
+    total = None
+    for function, weights in zip(functions, mixing.unbind(-4), strict=True):
+        if index is not None:
+            chosen = index.unsqueeze(-1) == torch.arange(weights.shape[-3], device=index.device)
+            weights = (chosen.to(weights.dtype) @ weights.squeeze(-4).flatten(-2)).unflatten(
+                -1, weights.shape[-2:]
+            )
+            weights = weights.unsqueeze(-3)
+        term = function[..., None, None, :] * weights
+        total = term if total is None else total + term
+    assert total is not None
+    return total

@@ -1,0 +1,111 @@
+"""SymPy expressions as coefficient and exponent tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sympy as sp
+import torch
+from torch import Tensor, nn
+
+from .tensors import from_bits, nonzero, to_bits
+
+Powers = tuple[int, ...]
+
+
+def terms_of(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> dict[Powers, sp.Expr]:
+    """The nonzero coefficients of a polynomial in `variables`, by exponent."""
+    expression = sp.sympify(expression)
+    if expression == 0:
+        return {}
+    if not expression.free_symbols & set(variables):
+        return {(0,) * len(variables): expression}
+    return {powers: value for powers, value in sp.Poly(expression, *variables).terms() if value != 0}
+
+
+def monomial(values: Tensor, powers: Powers) -> Tensor | float:
+    """The product of `values[..., k] ** powers[k]`, smooth to every order at zero."""
+    result: Tensor | float = 1.0
+    for axis, power in enumerate(powers):
+        for _ in range(power):
+            result = result * values[..., axis]
+    return result
+
+
+class RationalFunctions(nn.Module):
+    """An array of rational functions of `variables`, evaluated in complex128.
+
+    Args:
+        expressions: The entries, flattened.
+        variables: The symbols, in the order in which `forward` takes their values.
+        shape: The shape of the array; one axis by default.
+    """
+
+    exponents: Tensor
+    coefficient_bits: Tensor
+
+    def __init__(
+        self,
+        expressions: Sequence[sp.Expr],
+        variables: Sequence[sp.Symbol],
+        shape: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape = tuple(shape) if shape is not None else (len(expressions),)
+        entries = [sp.sympify(entry) for entry in expressions]
+        self.has_denominators = not all(entry.is_polynomial(*variables) for entry in entries if variables)
+        if self.has_denominators:
+            fractions = [sp.fraction(sp.together(entry)) for entry in entries]
+            entries = [top for top, _ in fractions] + [bottom for _, bottom in fractions]
+        tables = [terms_of(entry, variables) for entry in entries]
+        monomials = sorted({powers for table in tables for powers in table}) or [(0,) * len(variables)]
+        coefficients = torch.tensor(
+            [[complex(table.get(powers, 0)) for table in tables] for powers in monomials],
+            dtype=torch.complex128,
+        )
+        self.degrees = [max(column) for column in zip(*monomials, strict=True)]
+        self.register_buffer("exponents", torch.tensor(monomials, dtype=torch.long).T, persistent=False)
+        self.register_buffer("coefficient_bits", to_bits(torch.view_as_real(coefficients)), persistent=False)
+
+    @property
+    def is_constant(self) -> bool:
+        return not any(self.degrees)
+
+    def forward(self, values: Sequence[Tensor]) -> Tensor:
+        """The array at `values`, which broadcast: (..., *shape). Poles give finite values: see `is_defined`."""
+        result = self._polynomials(values, self._coefficients())
+        if self.has_denominators:
+            top, bottom = result.chunk(2, -1)
+            result = top / nonzero(bottom)
+        return self._shaped(result, values)
+
+    def is_defined(self, values: Sequence[Tensor]) -> Tensor:
+        """Where no denominator vanishes: (...)."""
+        return (self._polynomials(values, self._coefficients()).chunk(2, -1)[1] != 0).all(-1)
+
+    def magnitude(self, values: Sequence[Tensor]) -> Tensor:
+        """The size that each entry would have if none of its terms cancelled, detached."""
+        values = [value.detach() for value in values]
+        result = self._polynomials([value.abs() for value in values], self._coefficients().abs())
+        if self.has_denominators:
+            bottom = self._polynomials(values, self._coefficients()).chunk(2, -1)[1]
+            result = result.chunk(2, -1)[0] / nonzero(bottom.abs())
+        return self._shaped(result, values)
+
+    def _coefficients(self) -> Tensor:
+        return torch.view_as_complex(from_bits(self.coefficient_bits))
+
+    def _polynomials(self, values: Sequence[Tensor], coefficients: Tensor) -> Tensor:
+        monomials = None
+        for value, degree, exponents in zip(values, self.degrees, self.exponents, strict=True):
+            if degree:
+                powers = [torch.ones_like(value), value]
+                while len(powers) <= degree:
+                    powers.append(powers[-1] * value)
+                factor = torch.stack(powers, -1).index_select(-1, exponents)
+                monomials = factor if monomials is None else monomials * factor
+        return coefficients[0] if monomials is None else monomials.to(coefficients.dtype) @ coefficients
+
+    def _shaped(self, result: Tensor, values: Sequence[Tensor]) -> Tensor:
+        leading = torch.broadcast_tensors(*values)[0].shape if values else ()
+        return result.expand(*leading, -1).reshape(*leading, *self.shape)

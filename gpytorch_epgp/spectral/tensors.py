@@ -1,0 +1,64 @@
+"""Small tensor helpers shared by the spectral code, which always computes in float64."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def to_bits(values: Any) -> Tensor:
+    """Store float64 values as integers: `.to(device)` moves such a buffer, and `.float()` cannot round it."""
+    return torch.as_tensor(values, dtype=torch.float64).clone().contiguous().view(torch.int64)
+
+
+def from_bits(bits: Tensor) -> Tensor:
+    return bits.view(torch.float64)
+
+
+def violated(condition: Tensor) -> bool:
+    """Whether `condition` is false anywhere. Tensors on the meta device have no values to check."""
+    return not condition.is_meta and not bool(condition.all())
+
+
+def squared_modulus(values: Tensor) -> Tensor:
+    """|values|^2, smooth at zero."""
+    return (values * values.conj()).real
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """`values` with ones for its zeros, so that dividing by it leaves no NaN in any gradient."""
+    return torch.where(values == 0, torch.ones_like(values), values)
+
+
+def safe_sqrt(values: Tensor) -> Tensor:
+    """The square root, with gradient zero where the true one is infinite."""
+    return torch.where(values == 0, torch.zeros_like(values), nonzero(values).sqrt())
+
+
+def orthonormal_columns(matrix: Tensor, rank: int, tolerance: float, metric: Tensor | None = None) -> Tensor:
+    """`rank` orthonormal combinations of the columns of `matrix` (..., rows, columns), by pivoted Gram-Schmidt.
+
+    Unlike QR and SVD this has finite gradients where the rank drops: a column shorter than `tolerance` comes
+    back as zero. `metric` (..., rows, 1) weighs the rows in the inner product.
+    """
+
+    def inner(left: Tensor, right: Tensor) -> Tensor:
+        product = left.conj() * right
+        return (product if metric is None else product * metric).sum(-2, keepdim=True)
+
+    found: list[Tensor] = []
+    for step in range(rank):
+        column = matrix
+        if matrix.shape[-1] > 1:
+            pivot = inner(matrix.detach(), matrix.detach()).real.argmax(-1, keepdim=True)
+            column = matrix.gather(-1, pivot.expand(*matrix.shape[:-1], 1))
+        for earlier in found:  # A second pass removes what cancellation left of the first.
+            column = column - earlier * inner(earlier, column)
+        length = inner(column, column).real
+        kept = length > tolerance**2
+        found.append(column * (torch.where(kept, length, 1.0).rsqrt() * kept))
+        if step + 1 < rank:
+            matrix = matrix - found[-1] * inner(found[-1], matrix)
+    return torch.cat(found, -1)
