@@ -1,0 +1,8 @@
+"""GPyTorch kernels, and a mean, whose samples solve a system of PDEs."""
+
+from .base import SolutionKernel
+from .epgp import EPGPKernel
+from .mean import SolutionMean
+from .sepgp import SEPGPKernel
+
+__all__ = ["EPGPKernel", "SEPGPKernel", "SolutionKernel", "SolutionMean"]

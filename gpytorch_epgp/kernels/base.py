@@ -1,0 +1,307 @@
+"""What the EPGP and S-EPGP kernels share."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import sympy as sp
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from linear_operator import LinearOperator, to_dense
+from torch import Tensor
+
+from ..linalg import ExactPredictionStrategy, LowRankOperator, low_rank_product
+from ..pde import PDESystem
+from ..spectral.features import Modes, OutOfRangeError
+from ..spectral.frame import Context
+from ..spectral.sheet import Sheet
+from ..spectral.space import SolutionSpace, check_generic
+from .data_scales import SCAN_ROWS, Profile, bounding_box, natural_sizes, profile_evidence
+from .feature_map import feature_root
+from .hyperparameters import constrained, set_constrained
+from .inputs import Columns, Observations, as_tensor, chart_axes, domain_box, name_list
+from .parameters import PDEParameters
+
+Self = TypeVar("Self", bound="SolutionKernel")
+
+
+class SolutionKernel(Kernel):
+    """A kernel whose samples solve `system`; the base class of `EPGPKernel` and `SEPGPKernel`.
+
+    For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs, interleaved as
+    `MultitaskMultivariateNormal` expects. A right-hand side of the system belongs in `SolutionMean`.
+
+    Args:
+        system: The equations, with any conditions.
+        outputs: What is observed: linear differential expressions such as "u_x + 2*v". Default: the fields.
+        indexed: Whether a last input column holds an index into `outputs`. The kernel is then scalar.
+        learn: The parameters of the system to learn. They are in `kernel.params`.
+        charts: Which coordinates' frequencies are free and imaginary, such as ["x", "t"] or ["x y"], or "all".
+            Charts are summed. Default: the one in which solutions grow least.
+        tie_branches: Whether to average over each fibre, as the paper does. Waves are then even in time.
+        domain: One (low, high) per coordinate. Solutions that grow are scaled to size one on this box.
+            Default: the box of the data given to `initialize_from_data`, and until then the origin.
+        param_priors: A GPyTorch prior for any learned parameter, by name.
+        param_constraints: A GPyTorch constraint for any learned parameter, by name.
+        batch_shape: The batch shape of all hyperparameters.
+        active_dims: The input columns to use.
+
+    Attributes:
+        system: The system as given.
+        params: The system's parameters by name, as tensors.
+        num_outputs: The number of outputs.
+    """
+
+    def __init__(
+        self,
+        system: PDESystem,
+        *,
+        outputs: str | Sequence[str] | None = None,
+        indexed: bool = False,
+        learn: str | Sequence[str] | None = None,
+        charts: str | Sequence[str | Sequence[str]] | None = None,
+        tie_branches: bool = False,
+        domain: Any = None,
+        param_priors: Mapping[str, Prior] | None = None,
+        param_constraints: Mapping[str, Interval] | None = None,
+        batch_shape: Sequence[int] = (),
+        active_dims: Sequence[int] | None = None,
+    ) -> None:
+        if not isinstance(system, PDESystem):
+            raise TypeError(
+                f"A kernel needs a PDESystem, not {type(system).__name__}. Wrap equations in PDESystem()."
+            )
+        super().__init__(batch_shape=torch.Size(batch_shape), active_dims=active_dims)
+        self.system, self.general_system = system, system.substitute(keep=name_list(learn))
+        check_generic(self.general_system)
+        self.outputs = (
+            system.fields if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
+        )
+        if not self.outputs:
+            raise ValueError("outputs is empty. Leave it out to observe the fields.")
+        self.output_matrix = self.general_system.operator(list(self.outputs))
+        self.columns = Columns(system.coords, self.output_matrix.rows, bool(indexed))
+        self.params = PDEParameters(
+            system.params,
+            list(self.general_system.params),
+            self.batch_shape,
+            param_priors or {},
+            param_constraints or {},
+        )
+        axes = chart_axes(charts, system.coords)
+        self.space = SolutionSpace(self.general_system, self.output_matrix, axes, tie_branches)
+        box = None if domain is None else domain_box(domain, system.coords)
+        if box is not None:
+            self.space.frame.set_box(box)
+        # What rebuilds this kernel, as plain data. Subclasses add their own.
+        self.options: dict[str, Any] = {
+            "outputs": list(self.outputs),
+            "indexed": bool(indexed),
+            "learn": list(self.params.learned),
+            "charts": [[system.coords[a] for a in chart] for chart in axes]
+            if isinstance(axes, list)
+            else axes,
+            "tie_branches": bool(tie_branches),
+            "domain": None if box is None else box.T.tolist(),
+        }
+
+    @property
+    def num_outputs(self) -> int:
+        return self.columns.num_outputs
+
+    @property
+    def sheets(self) -> list[Sheet]:
+        """The families of solutions, one per variety, chart and branch. `sheet.describe()` names one."""
+        return self.space.sheets
+
+    @property
+    def variance(self) -> Tensor:
+        """The weights of the kernel's terms; see each kernel for the shape."""
+        return constrained(self, "variance")
+
+    @variance.setter
+    def variance(self, value: Tensor | float) -> None:
+        set_constrained(self, "variance", value)
+
+    def context(self) -> Context:
+        return self.space.frame.context(self.params.stacked())
+
+    def modes(self, context: Context) -> list[Modes]:
+        """The finitely many solutions whose features make up the kernel."""
+        raise NotImplementedError
+
+    def features(self, x: Tensor) -> Tensor:
+        """The real features Phi (..., N * outputs, F) at `x` (..., N, columns): the kernel is Phi @ Phi.T."""
+        x = as_tensor(x, "x")
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
+        self.columns.check(x)
+        context = self.context()
+        return to_dense(
+            feature_root(x, context.origin, self.modes(context), self.columns, self._result_dtype(x))
+        )
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        if last_dim_is_batch:
+            raise ValueError("A PDE couples its coordinates, so last_dim_is_batch is not supported.")
+        if _are_same(x1, x2):
+            x2 = x1
+        else:
+            self.columns.check(x2)
+        self.columns.check(x1)
+        return self._covariance(x1, x2, diag)
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
+        context, dtype = self.context(), self._result_dtype(x1)
+        modes = self.modes(context)
+        left = feature_root(x1, context.origin, modes, self.columns, dtype)
+        if x1 is x2:
+            return LowRankOperator(left).diagonal() if diag else LowRankOperator(left)
+        right = feature_root(x2, context.origin, modes, self.columns, dtype)
+        return (to_dense(left) * to_dense(right)).sum(-1) if diag else low_rank_product(left, right)
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        x1, x2 = (x if x is None or x.is_floating_point() or x.is_complex() else x.double() for x in (x1, x2))
+        if self.active_dims is None:  # Evaluation is lazy, and a mistake should be reported where it is made.
+            self.columns.check_count(x1.shape[-1] if x1.dim() > 1 else 1)
+        if diag and x1.dim() > 1 and x1.dim() - 2 < len(self.batch_shape):
+            # GPyTorch would take a batch of as many diagonals as points for a full matrix.
+            x1 = x1.expand(*torch.broadcast_shapes(self.batch_shape, x1.shape[:-2]), *x1.shape[-2:])
+        return super().__call__(x1, x2, diag=diag, **params)
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return self.columns.rows_per_input
+
+    def prediction_strategy(
+        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
+    ) -> Any:
+        return ExactPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    def _result_dtype(self, x: Tensor) -> torch.dtype:
+        return torch.promote_types(x.dtype, self.raw_variance.dtype)
+
+    def initialize_from_data(self: Self, x: Any, y: Any) -> Self:
+        """Set the box, the units, the frequencies and the variances to suit measurements.
+
+        Args:
+            x: Inputs (N, columns), in the equation's own units.
+            y: Targets (N,) or (N, outputs), less any mean. NaN is a missing value.
+
+        Returns:
+            The kernel itself.
+        """
+        x, y = as_tensor(x, "x"), as_tensor(y, "y")
+        if x.dim() > 2 or y.dim() > 2:  # One initialisation serves a whole batch.
+            y = y.unsqueeze(-1) if self.columns.rows_per_input == 1 and y.shape[-1] == x.shape[-2] else y
+            batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+            x, y = (t.expand(*batch, *t.shape[-2:]).flatten(0, -2) for t in (x, y))
+        x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
+        data = Observations.of(x, y, self.columns)
+        self.scan_spread(data.at_most(SCAN_ROWS), self.adopt_units(data))
+        return self
+
+    @torch.no_grad()
+    def adopt_units(self, data: Observations) -> Tensor:
+        """Set the box and the field sizes from `data`, and return a typical size of each output."""
+        frame = self.space.frame
+        if self.options["domain"] is None:
+            box = bounding_box(data.coordinates)
+            for wall in self.system.walls:  # A margin beyond a wall would only waste the kernel's range.
+                side = int(wall.position >= data.coordinates[:, wall.axis].mean())
+                edge = data.coordinates[:, wall.axis].aminmax()[side]
+                box[side, wall.axis] = (max if side else min)(wall.position, float(edge))
+            frame.set_box(box)
+        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
+        measured = data.per_output(data.values.square()).sqrt()
+        fields, outputs = natural_sizes(
+            self.general_system.matrix, self.output_matrix, symbols, self.sheets, self.context(), measured
+        )
+        frame.field_scale.copy_(fields)
+        return outputs
+
+    @torch.no_grad()
+    def scan_spread(self, data: Observations, sizes: Tensor) -> Profile:
+        """Spread the frequencies as widely as the evidence prefers, and scale the variances to the data."""
+        best, chosen = Profile(math.inf, 1.0, 1.0), 0
+        for step in range(16 if any(sheet.dimension for sheet in self.sheets) else 1):
+            self.set_spread(2.0 ** (step - 1))
+            profile = self.profile(data, sizes)
+            # A tie means that the data looks like noise so far, or cannot tell.
+            if profile.loss < best.loss - 0.5:
+                best, chosen = profile, step
+            elif step > chosen + (1 if best.noise < 0.3 else 5):
+                break
+        self.set_spread(2.0 ** (chosen - 1))
+        set_constrained(self, "variance", self.variance * best.amplitude, clamp=True)
+        return best
+
+    @torch.no_grad()
+    def profile(self, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
+        """The evidence of `data` at the best overall amplitude and noise; of the first kernel in a batch."""
+        try:
+            covariance = to_dense(self._covariance(data.x, data.x, False))
+        except OutOfRangeError:
+            return Profile(math.inf, 1.0, 1.0)
+        return profile_evidence(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
+
+    def set_spread(self, spread: float) -> None:
+        """Reset to frequencies of about `spread` radians per half-width of the box, with balanced variances."""
+        raise NotImplementedError
+
+    def with_outputs(self: Self, outputs: str | Sequence[str], indexed: bool = False) -> Self:
+        """A copy of this kernel, with its hyperparameters, that observes other `outputs` of the same fields."""
+        options = self.options | {"outputs": outputs, "indexed": indexed}
+        with torch.random.fork_rng(devices=[]):
+            fresh = type(self)(self.system, **options, batch_shape=self.batch_shape).to(
+                self.raw_variance.device
+            )
+        twin = copy.deepcopy(self)
+        fresh.space.frame = twin.space.frame
+        for name in self._output_attributes:
+            setattr(twin, name, getattr(fresh, name))
+        twin.active_dims = None
+        return twin
+
+    _output_attributes: tuple[str, ...] = ("outputs", "output_matrix", "columns", "space", "options")
+
+    def __getitem__(self: Self, index: Any) -> Self:
+        if not self.batch_shape:
+            return self
+        index = index if isinstance(index, tuple) else (index,)
+        return self._with_batch(torch.arange(self.batch_shape.numel()).reshape(self.batch_shape)[index])
+
+    def expand_batch(self: Self, *sizes: Any) -> Self:
+        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        if shape == self.batch_shape:
+            return self
+        return self._with_batch(
+            torch.arange(self.batch_shape.numel()).reshape(self.batch_shape).expand(shape)
+        )
+
+    def _with_batch(self: Self, members: Tensor) -> Self:
+        """A copy whose batch holds these `members` of the flattened batch. Buffers have no batch axes."""
+        kernel = copy.deepcopy(self)
+        for parameter in kernel.parameters():
+            flat = parameter.data.reshape(self.batch_shape.numel(), *parameter.shape[len(self.batch_shape) :])
+            parameter.data, parameter.grad = flat[members.to(parameter.device)], None
+        kernel.batch_shape = members.shape
+        return kernel
+
+
+def _are_same(x1: Tensor, x2: Tensor) -> bool:
+    """Whether `x1` can stand in for `x2`, also in gradients."""
+    if x1 is x2:
+        return True
+    if x1.shape != x2.shape or x1.is_meta or torch._C._are_functorch_transforms_active():
+        return False
+    if x1.requires_grad or x2.requires_grad:
+        is_same_view = x1.data_ptr() == x2.data_ptr() and x1.stride() == x2.stride()
+        return is_same_view and x1._base is not None and x1._base is x2._base and x1._base.requires_grad
+    return torch.equal(x1, x2)

@@ -1,0 +1,190 @@
+"""Checking users' inputs, measurements and options."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..spectral.tensors import violated
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a kernel's input columns are: the coordinates, then with `indexed` the number of an output."""
+
+    coords: tuple[str, ...]
+    num_outputs: int
+    indexed: bool
+
+    def check_count(self, count: int) -> None:
+        names = [*self.coords, "output index"] if self.indexed else list(self.coords)
+        if count != len(names):
+            raise ValueError(f"Inputs need {len(names)} columns ({', '.join(names)}), but have {count}.")
+
+    def check(self, x: Tensor) -> None:
+        self.check_count(x.shape[-1])
+        if x.is_complex():
+            raise ValueError("Inputs must be real, but are complex.")
+        if violated(x.isfinite()):
+            raise ValueError(
+                "Inputs hold NaN or infinite values. Remove those rows; only targets may be NaN."
+            )
+        index = x[..., -1]
+        if self.indexed and violated((index == index.long()) & (index >= 0) & (index < self.num_outputs)):
+            raise ValueError(
+                f"The last input column is the output index, a whole number from 0 to {self.num_outputs - 1}, but "
+                f"holds values from {index.min().item():g} to {index.max().item():g}."
+            )
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The coordinates in float64, and the output index if there is one."""
+        return (x[..., :-1].double(), x[..., -1].long()) if self.indexed else (x.double(), None)
+
+    @property
+    def rows_per_input(self) -> int:
+        return 1 if self.indexed else self.num_outputs
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor from a tensor, an array, a data frame or nested lists. Masked entries become NaN."""
+    if torch.is_tensor(values):
+        return values
+    try:
+        array = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if array.dtype.kind in "mM":
+            raise TypeError("convert dates to numbers in the equation's unit of time")
+        if array.dtype not in (np.float32, np.float64) and array.dtype.kind != "c":
+            array = array.astype(np.float64)
+        return torch.from_numpy(array.copy())
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}.") from None
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Checked measurements in float64: `x` is (N, columns), and `y` (N, rows per input) with NaN where missing."""
+
+    x: Tensor
+    y: Tensor
+    columns: Columns
+
+    @classmethod
+    def of(cls, x: Any, y: Any, columns: Columns) -> Observations:
+        x, y = as_tensor(x, "x").detach(), as_tensor(y, "y").detach()
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        if x.numel() == 0 or y.numel() == 0:
+            raise ValueError("There is no data: x or y is empty.")
+        if x.dim() != 2:
+            raise ValueError(
+                f"x must be a matrix with one row per point, but has the shape {tuple(x.shape)}."
+            )
+        columns.check(x)
+        if y.is_complex():
+            if 2 * y.numel() != len(x) * columns.rows_per_input:
+                raise ValueError(
+                    "y is complex, but the outputs are real. Fit its real and imaginary part apart."
+                )
+            y = torch.view_as_real(y.resolve_conj()).reshape(len(y), -1)
+        expected = (len(x), columns.rows_per_input)
+        if tuple(y.shape) != expected and (expected[1] > 1 or tuple(y.shape) != expected[:1]):
+            raise ValueError(
+                f"y must have one row per point and one column per output, {expected}, but has the shape "
+                f"{tuple(y.shape)}. Name what was measured with outputs=, or fill what was not with NaN."
+            )
+        if bool(y.isinf().any()):
+            raise ValueError("y holds infinite values. Replace them with NaN to mark them as missing.")
+        if bool(y.isnan().all()):
+            raise ValueError("There is no data: every value of y is NaN.")
+        if x.dtype == torch.float32:
+            spread = x.amax(0) - x.amin(0)
+            if bool(((spread > 0) & (x.abs().amax(0) * torch.finfo(x.dtype).eps > 1e-3 * spread)).any()):
+                raise ValueError(
+                    "float32 cannot resolve inputs so far from zero, such as timestamps. Use float64."
+                )
+        return cls(x.double().clone(), y.to(x.device, torch.float64).reshape(expected).clone(), columns)
+
+    @property
+    def coordinates(self) -> Tensor:
+        return self.columns.split(self.x)[0]
+
+    @property
+    def observed(self) -> Tensor:
+        """Which of the kernel's rows are measured: (N * rows per input,)."""
+        return ~self.y.isnan().flatten()
+
+    @property
+    def values(self) -> Tensor:
+        return self.y.flatten()[self.observed]
+
+    @property
+    def outputs(self) -> Tensor:
+        """The output that each of `values` measures."""
+        index = self.columns.split(self.x)[1]
+        if index is None:
+            index = torch.arange(self.y.shape[1], device=self.y.device).repeat(len(self.y))
+        return index[self.observed]
+
+    def per_output(self, values: Tensor) -> Tensor:
+        """The mean (outputs,) of `values`, which has one entry per measurement; NaN for unmeasured outputs."""
+        sums = values.new_zeros(self.columns.num_outputs).index_add(0, self.outputs, values)
+        return sums / self.outputs.bincount(minlength=self.columns.num_outputs)
+
+    def at_most(self, rows: int) -> Observations:
+        """A subset, the same on every call, with at most about `rows` measurements and no empty point."""
+        counts = (~self.y.isnan()).sum(1)
+        if int(counts.sum()) <= rows and bool(counts.all()):
+            return self
+        order = torch.randperm(len(self.x), generator=torch.Generator().manual_seed(0)).to(self.x.device)
+        order = order[counts[order] > 0]
+        kept = order[: max(1, int((counts[order].cumsum(0) <= rows).sum()))].sort().values
+        return Observations(self.x[kept], self.y[kept], self.columns)
+
+
+def name_list(names: str | Sequence[str] | None) -> list[str]:
+    """Names from "a b", "a, b" or a sequence."""
+    return (
+        re.split(r"[\s,]+", names.strip()) if isinstance(names, str) else [str(name) for name in names or ()]
+    )
+
+
+def chart_axes(charts: Any, coords: Sequence[str]) -> list[tuple[int, ...]] | str | None:
+    """The free axes of each chart that `charts` names."""
+    if charts is None or (isinstance(charts, str) and charts == "all"):
+        return charts
+    found = []
+    for chart in [charts] if isinstance(charts, str) else charts:
+        names = name_list(chart)
+        if len(names) == 1 and names[0] not in coords and set(names[0]) <= set(coords):
+            names = list(names[0])
+        if not names or not set(names) <= set(coords) or len(set(names)) < len(names):
+            raise ValueError(f"The chart {chart!r} must name different coordinates out of {list(coords)}.")
+        found.append(tuple(sorted(coords.index(name) for name in names)))
+    if not found:
+        raise ValueError("charts is empty. Leave it out to have the chart chosen for you.")
+    return list(dict.fromkeys(found))
+
+
+def domain_box(domain: Any, coords: Sequence[str]) -> Tensor:
+    """The corners (2, n) of a domain given as one (low, high) per coordinate, in a sequence or by name."""
+    usage = f"domain must give finite (low, high) for each of {list(coords)}, as a sequence or a dict"
+    if isinstance(domain, Mapping):
+        if set(domain) != set(coords):
+            raise ValueError(f"{usage}, but names {list(domain)}.")
+        domain = [domain[name] for name in coords]
+    box = as_tensor(domain, "domain").detach().double()
+    box = box.unsqueeze(0) if box.shape == (2,) else box
+    if box.shape != (len(coords), 2) or not bool(box.isfinite().all()) or bool((box[:, 0] > box[:, 1]).any()):
+        raise ValueError(f"{usage}, but is {box.tolist()}.")
+    return box.T
+
+
+def positive_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)

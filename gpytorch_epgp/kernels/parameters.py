@@ -1,0 +1,140 @@
+"""The parameters of the PDE, as a kernel holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ..spectral.tensors import from_bits, to_bits, violated
+from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
+
+
+@dataclass(frozen=True)
+class _Item:
+    name: str
+
+    def get(self, module: PDEParameters) -> Tensor:
+        return module[self.name]
+
+    def set(self, module: PDEParameters, value: Tensor) -> None:
+        module[self.name] = value
+
+
+class PDEParameters(gpytorch.Module):
+    """A mapping from each parameter's name to its value, a tensor. Learned ones can be assigned.
+
+    Without a constraint, a learned parameter is `start * exp(raw)` and so keeps its sign; one that starts at zero
+    is `raw` itself. With a constraint it is `constraint.transform(raw)`.
+
+    Example:
+        >>> kernel = EPGPKernel(systems.heat(1, kappa=0.1), learn=["kappa"])
+        >>> kernel.params["kappa"] = 0.2
+    """
+
+    start_bits: Tensor
+
+    def __init__(
+        self,
+        values: Mapping[str, float],
+        learned: Sequence[str],
+        batch_shape: torch.Size,
+        priors: Mapping[str, Prior],
+        constraints: Mapping[str, Interval],
+    ) -> None:
+        super().__init__()
+        for name in [*priors, *constraints]:
+            if name not in learned:
+                raise ValueError(
+                    f"{name!r} has a prior or a constraint but is not learned. Add it to learn=."
+                )
+        self.names, self.learned, self.bounded = tuple(values), tuple(learned), tuple(constraints)
+        self.from_zero = tuple(name for name in learned if values[name] == 0)
+        self.register_buffer("start_bits", to_bits(list(values.values())))
+        for name in learned:
+            if name in constraints:
+                add_constrained(self, name, tuple(batch_shape), constraints[name], None)
+                self[name] = values[name]
+            else:
+                self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(batch_shape)))
+            add_prior(self, name, priors.get(name), _Item(name))
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self.names:
+            raise KeyError(f"{name!r} is not a parameter of the system, which has {list(self.names)}.")
+        if name in self.bounded:
+            return constrained(self, name)
+        start = from_bits(self.start_bits)[self.names.index(name)].clone()
+        if name not in self.learned:
+            return start
+        return self.raw(name).double() if name in self.from_zero else start * self.raw(name).double().exp()
+
+    def __setitem__(self, name: str, value: Tensor | float) -> None:
+        current = self[name]
+        if name not in self.learned:
+            raise ValueError(
+                f"{name!r} is built into this kernel. Make a new kernel from system.with_params({name}=...), or "
+                "list it in learn= (and freeze it with requires_grad_(False) if it should not be trained)."
+            )
+        if name in self.bounded:
+            set_constrained(self, name, value)
+            return
+        raw = broadcast_value(name, value, current)
+        if name not in self.from_zero:
+            raw = (raw / from_bits(self.start_bits)[self.names.index(name)]).log()
+        if violated(raw.isfinite()):
+            raise ValueError(
+                f"{name!r} keeps the sign that it started with. To let it change, give it a constraint."
+            )
+        with torch.no_grad():
+            self.raw(name).copy_(raw)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def keys(self) -> tuple[str, ...]:
+        return self.names
+
+    def values(self) -> list[Tensor]:
+        return [self[name] for name in self.names]
+
+    def items(self) -> list[tuple[str, Tensor]]:
+        return [(name, self[name]) for name in self.names]
+
+    def raw(self, name: str) -> Tensor:
+        """The unconstrained parameter behind a learned value."""
+        return getattr(self, f"raw_{name}")
+
+    def stacked(self) -> Tensor:
+        """The learned values (..., p), in float64."""
+        if not self.learned:
+            return from_bits(self.start_bits)[:0]
+        return torch.stack([self[name] for name in self.learned], -1)
+
+    def extra_repr(self) -> str:
+        if self.start_bits.is_meta:
+            return ", ".join(self.names)
+        return ", ".join(f"{name}={value.tolist()}" for name, value in self.items())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        stored = state_dict.get(prefix + "start_bits")
+        if stored is not None and stored.shape == self.start_bits.shape and not self.start_bits.is_meta:
+            pairs = zip(
+                self.names, from_bits(stored).tolist(), from_bits(self.start_bits).tolist(), strict=True
+            )
+            for name, theirs, mine in pairs:
+                if theirs != mine and (name not in self.learned or 0 in (theirs, mine)):
+                    raise RuntimeError(
+                        f"The state was saved from a system with {name} = {theirs}, but this kernel is built on "
+                        f"{name} = {mine}. Build it from system.with_params({name}={theirs})."
+                    )
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,0 +1,75 @@
+"""GPyTorch's normal distributions and likelihoods, for values in the user's own units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
+from linear_operator import LinearOperator
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from ..kernels.hyperparameters import logarithmic
+from ..kernels.inputs import Columns
+
+
+class FieldNormal(MultivariateNormal):
+    """Reports variances as they are. GPyTorch rounds them up to 1e-10, which is huge for nanoteslas.
+
+    Attributes:
+        output_index: For an indexed model, the output of each row.
+    """
+
+    output_index: Tensor | None = None
+
+    @property
+    def variance(self) -> Tensor:
+        return _diagonal(self)
+
+
+class MultitaskFieldNormal(MultitaskMultivariateNormal):
+    """`FieldNormal` for several interleaved outputs."""
+
+    @property
+    def variance(self) -> Tensor:
+        return _diagonal(self).reshape(self.mean.shape) if self._interleaved else super().variance
+
+
+def _diagonal(distribution: MultivariateNormal) -> Tensor:
+    diagonal = distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+    return diagonal.expand(*distribution.batch_shape, -1)
+
+
+class IndexedLikelihood(GaussianLikelihood):
+    """Gaussian noise with one variance per output, `noise` (outputs,), for models with an index column."""
+
+    def __init__(self, num_outputs: int) -> None:
+        super().__init__(noise_constraint=logarithmic())
+        self.noise_covar.raw_noise = torch.nn.Parameter(torch.zeros(num_outputs))
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        index = getattr(function_dist, "output_index", None)
+        return super().marginal(
+            function_dist, *(params if index is None else [index.unsqueeze(-1)]), **kwargs
+        )
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
+        if not params:
+            raise ValueError(
+                "Each output has its own noise, so pass the inputs too: likelihood(distribution, x)."
+            )
+        x = params[0] if torch.is_tensor(params[0]) else params[0][0]
+        return DiagLinearOperator(self.noise[x[..., -1].long()])
+
+
+def make_likelihood(columns: Columns) -> GaussianLikelihood | MultitaskGaussianLikelihood:
+    """A likelihood with one noise variance per output, and no lower bound in any particular unit."""
+    if columns.rows_per_input > 1:
+        return MultitaskGaussianLikelihood(
+            columns.num_outputs, noise_constraint=logarithmic(), has_global_noise=False
+        )
+    if columns.num_outputs > 1:
+        return IndexedLikelihood(columns.num_outputs)
+    return GaussianLikelihood(noise_constraint=logarithmic())
