@@ -23,6 +23,7 @@ class Factor:
 
     lower: Tensor
     safe: bool
+    condition: float = 0.0  # an upper estimate, where `safe`
 
     @cached_property
     def inverse(self) -> Tensor:

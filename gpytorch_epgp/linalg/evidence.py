@@ -19,10 +19,17 @@ class _FeatureSide:
     """Factors `I + W^T W`, where `W = Phi / sqrt(noise)`. `residual` is `(I + W W^T)^-1 values`."""
 
     def __init__(self, design: Design, values: Tensor, max_condition: float) -> None:
-        self.design = design
+        self.design, self.values = design, values
         self.factor, self.weights = design.fit(values, max_condition)
-        self.residual = design.residual(values, self.weights)
-        # A sum of squares: `|values|^2 - |L^T weights|^2` is equal, but cancels at low noise.
+        self.residual: Any = None
+        if design.stream is not None and self.factor.safe and max_condition > SOLVING_CONDITION:
+            # In training, save a pass over the stream if this difference keeps nine digits.
+            lower, total = self.factor.lower, sum_over(design.group, values.square().sum(-2))
+            self.quad = total - (lower.mT @ self.weights).square().sum(-2)
+            if (total + (lower.norm(dim=-1) @ self.weights.abs()).square() <= 1e7 * self.quad).all():
+                return
+        self.weights, self.residual = design.refine(values, self.factor, self.weights, max_condition)
+        # A sum of squares, which cannot cancel.
         self.quad = sum_over(design.group, self.residual.square().sum(-2)) + self.weights.square().sum(-2)
 
     def gradients(
@@ -36,17 +43,19 @@ class _FeatureSide:
             )
             return result, None if leverage is None else 1 - leverage
         gradients = ChunkGradients(tensors, needed[2:], num_split=1)
-        diagonal = self.residual.new_ones(len(self.residual))
+        diagonal = self.values.new_ones(len(self.values))
+        residual = self.values.clone() if self.residual is None else self.residual
         for points, rows in design.spans():
             with torch.enable_grad():
                 inputs = gradients.inputs(points)
                 block = design.chunk(rows, *inputs)
-            parts, leverage = block.gradients(
-                self.factor, 2 * d_logdet, self.residual[rows], weights, needed[0]
-            )
+            if self.residual is None:
+                residual[rows] -= block.times(self.weights)
+            parts, leverage = block.gradients(self.factor, 2 * d_logdet, residual[rows], weights, needed[0])
             gradients.add(points, inputs, block.tensors, parts)
             if leverage is not None:
                 diagonal[rows] -= leverage
+        self.residual = residual
         return gradients.totals, diagonal
 
 
@@ -130,8 +139,9 @@ class _Evidence(torch.autograd.Function):
         if torch.is_grad_enabled():
             return None, *_Evidence.differentiable_backward(ctx, d_quad, d_logdet)
         noise, rhs, *tensors = ctx.saved_tensors
-        needed, residual = ctx.needs_input_grad[1:], ctx.side.residual
+        needed = ctx.needs_input_grad[1:]
         d_tensors, diagonal = ctx.side.gradients(d_quad, d_logdet, tensors, needed)
+        residual = ctx.side.residual
         weighted = residual * d_quad.unsqueeze(-2)
         d_noise = None
         if needed[0]:

@@ -60,11 +60,24 @@ class Design:
             for points, rows in self.spans():
                 yield rows, self.chunk(rows, self.stream.x[points], *self.stream.tensors)
 
-    def residual(self, values: Tensor, weights: Tensor) -> Tensor:
-        result = values.clone()
+    def refine(
+        self, values: Tensor, factor: Factor, weights: Tensor, max_condition: float
+    ) -> tuple[Tensor, Tensor]:
+        """The weights, corrected once if the noise is low, and the residual `values - W weights`."""
+        low_noise = bool((factor.lower.detach().square().sum((-2, -1)) > max_condition).any())
+        residual, moments = values.clone(), torch.zeros_like(weights)
         for rows, block in self.blocks():
-            result[..., rows, :] -= block.times(weights)
-        return result
+            residual[..., rows, :] = part = values[..., rows, :] - block.times(weights)
+            if low_noise:
+                moments = moments + block.transposed_times(part)
+        if low_noise:
+            # Gradients rely on `W^T residual = weights`, which rounding breaks by 1e-16 |W|^2. Updating the
+            # residual restores that; computing it afresh would not.
+            change = torch.cholesky_solve(sum_over(self.group, moments) - weights, factor.lower)
+            weights = weights + change
+            for rows, block in self.blocks():
+                residual[..., rows, :] -= block.times(change)
+        return weights, residual
 
     def fit(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor]:
         """The factor of `A = I + W^T W`, and the weights `A^-1 W^T values`."""
@@ -79,19 +92,15 @@ class Design:
         factor = Factor(lower, safe=True)
         sizes = dense.diagonal(matrix).detach()
         # sum_j A_jj (A^-1)_jj measures the condition after equilibration. The trace bounds it, as A >= I.
-        condition = trace = float(sizes.sum(-1).max())
-        if not trace <= max_condition:
+        condition = float(sizes.sum(-1).max())
+        if not condition <= max_condition:
             dense.require_finite(sizes)
             if not info.any():
                 condition = float((sizes * dense.diagonal(factor.inverse.detach())).sum(-1).max())
             if not condition <= max_condition:
                 return self._fit_by_qr(values, identity)
-        weights = torch.cholesky_solve(sum_over(self.group, moments), lower)
-        if condition * trace > 1e22:
-            # At such low noise the residual needs every digit of the weights: refine them once.
-            moments = sum(b.transposed_times(values[..., r, :] - b.times(weights)) for r, b in self.blocks())
-            weights = weights + torch.cholesky_solve(sum_over(self.group, moments) - weights, lower)
-        return factor, weights
+        factor.condition = condition
+        return factor, torch.cholesky_solve(sum_over(self.group, moments), lower)
 
     def _fit_by_qr(self, values: Tensor, identity: Tensor) -> tuple[Factor, Tensor]:
         width = len(identity)

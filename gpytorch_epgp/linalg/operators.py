@@ -26,6 +26,13 @@ class ExactOperator(Structured, operators.DenseLinearOperator):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         LinearOperator.__init__(self, *args, **kwargs)
 
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        # The stock method would swap the operands of `torch.add(stock, exact, alpha=...)`.
+        if isinstance(args[0], LinearOperator) and not isinstance(args[0], cls):
+            return NotImplemented
+        return super().__torch_function__(func, types, args, kwargs)
+
     @property
     def tensor(self) -> Tensor:
         return self.to_dense()
@@ -324,7 +331,7 @@ def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
 
     Example:
         >>> from gpytorch.kernels import RBFKernel
-        >>> logdet = as_exact(RBFKernel()(torch.randn(1000, 2)).add_jitter(1e-6)).logdet()
+        >>> logdet = as_exact(RBFKernel()(torch.randn(1000, 2)).add_jitter(1e-3)).logdet()
     """
     from .low_rank import LowRankOperator, low_rank_product  # they derive from this module's classes
 

@@ -34,7 +34,10 @@ class WeightPosterior:
             # The data inform only the span of the rows; outside it the prior stands.
             self.basis, upper = torch.linalg.qr(to_dense(root).double().mT)
             root = upper.mT
-        factor, mean = Design(root, scale, group).fit(expand_batch(values, batch), SOLVING_CONDITION)
+        design, values = Design(root, scale, group), expand_batch(values, batch)
+        factor, mean = design.fit(values, SOLVING_CONDITION)
+        if factor.condition > 1e5:  # the mean has fewer than 11 digits
+            mean, _ = design.refine(values, factor, mean, max_condition=0)
         identity = torch.eye(root.shape[-1], dtype=mean.dtype, device=mean.device)
         self.inner = dense.solve_upper(factor.lower, identity)
         if self.basis is not None:

@@ -29,6 +29,8 @@ class _Training:
 
     def __init__(self, noisy: ExactOperator, values: Tensor, group: Any) -> None:
         self.differentiable, self.group = torch.is_grad_enabled(), group
+        if values.isinf().any():
+            raise ValueError("The training labels or prior mean are infinite. Mark missing labels with NaN.")
         self.kept: Index = ALL
         self.seen = None
         missing = values.isnan()
@@ -171,7 +173,8 @@ class ExactPredictionStrategy(Transient):
         return type(self)(full_inputs, prior, full_targets, likelihood)
 
     def _watched(self) -> list[Tensor]:
-        tensors = [self._like, self.train_prior_dist.loc]
+        # Tensors made in inference mode cannot enter a graph later.
+        tensors = [self._like, self.train_prior_dist.loc, torch.tensor(torch.is_inference_mode_enabled())]
         for module in (self._kernel, self.likelihood):
             if module is not None:
                 tensors += [*module.parameters(), *module.buffers()]

@@ -118,5 +118,11 @@ class Structured(LinearOperator):
     def _times(self, rhs: Tensor) -> Tensor:
         return self.to_dense() @ rhs
 
+    def to(self, *args: Any, **kwargs: Any) -> Any:
+        # The stock method would also turn a stream's integer tensors into floats.
+        like = torch.empty(0, dtype=self.dtype, device=self.device).to(*args, **kwargs)
+        parts = (t.to(like if t.is_floating_point() else like.device) for t in self.representation())
+        return self.representation_tree()(*parts)
+
     def evaluate_kernel(self) -> Any:
         return self
