@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 
 import sympy as sp
 
-from ..algebra import Component, decompose, fibration
+from ..algebra import Component, decompose
 from ..pde import PDESystem, Wall
-from .charts import coordinate_forms
 from .measures import Lattice
 from .multipliers import position_monomials
 from .symmetry import GENERAL_WAY, Mirror, field_signs, slab_lattice
+from .transversal import constant_along, free_axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Boundary:
 
 
 def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall], bool]) -> Boundary:
-    """Meet walls by reflection where `reflection_suffices`, that is, loses no solution; refuse what is left."""
+    """Meet walls by reflection where that loses no solution, one more by scattering; refuse the rest."""
     lattices = {
         system.coords.index(name): Lattice(2 * math.pi / period, 0.0, signed=True)
         for name, period in system.periodic.items()
@@ -62,9 +62,10 @@ def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall], bool]
         mirrors += found[:1]
     if len(scattering) > 1:
         raise _refusal(scattering, "all walls but one must be met by a reflection of the system")
-    if not scattering and single_walls and any(not component.ideal for component in system.components):
-        # Reflection would also fix the parity of the free functions, such as an unknown source.
-        scattering = single_walls[:1]
+    # Reflection would also fix the parity of functions that are free along the normal, such as a source.
+    loose = [wall for wall in single_walls if any(is_cylinder(c, wall.axis) for c in system.components)]
+    if not scattering and loose:
+        scattering = loose[:1]
         mirrors = [mirror for mirror in mirrors if mirror.axis != scattering[0].axis]
     return Boundary(tuple(mirrors), lattices, scattering[0] if scattering else None)
 
@@ -72,50 +73,73 @@ def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall], bool]
 def _refusal(walls: Sequence[Wall], reason: str) -> ValueError:
     texts = "; ".join(repr(wall.text) for wall in walls)
     return ValueError(
-        f"The conditions {texts} cannot be built into the kernel: {reason}, as Dirichlet and Neumann conditions "
-        f"are for heat and waves. {GENERAL_WAY}"
+        f"The conditions {texts} cannot be built into the kernel: {reason}, as Dirichlet and Neumann "
+        f"conditions are for heat and waves. {GENERAL_WAY}"
     )
 
 
-def lattice_components(
-    system: PDESystem, lattices: dict[int, Lattice]
-) -> tuple[list[Component], list[Component]]:
-    """The components along which the `lattices`' frequencies are free, and those on which they are all zero.
+def is_cylinder(component: Component, axis: int) -> bool:
+    """Whether the variety holds whole lines along `axis`, so that solutions depend on it in any way."""
+    return not any(generator.has(component.frequencies[axis]) for generator in component.ideal)
+
+
+def facing(components: Sequence[Component], axis: int) -> list[Component]:
+    """The components with multipliers that vary along the normal `axis` of a wall, and not along the wall."""
+    tangents = [[k for k in range(len(c.frequencies)) if k != axis] for c in components]
+    return [constant_along(c, free_axes(c, t) or ()) for c, t in zip(components, tangents, strict=True)]
+
+
+def boundary_components(system: PDESystem, boundary: Boundary) -> tuple[list[Component], list[Component]]:
+    """The components along which the discrete frequencies are free, and those on which they are all zero.
 
     The second kind also holds what a branch point at zero hides, such as u = t for waves in a Neumann box.
     """
+    free, constant = list(system.components), []
+    if boundary.lattices:
+        free, constant = _lattice_components(system, boundary.lattices)
+    wall = boundary.scattering_wall
+    if wall is not None:
+        free, constant = facing(free, wall.axis), facing(constant, wall.axis)
+    if any(powers[axis] for powers in position_monomials(free + constant) for axis in boundary.lattices):
+        raise ValueError(
+            f"Some of the multipliers are polynomials along a periodic or walled coordinate. {GENERAL_WAY}"
+        )
+    return free, constant
+
+
+def _lattice_components(
+    system: PDESystem, lattices: dict[int, Lattice]
+) -> tuple[list[Component], list[Component]]:
     axes = sorted(lattices)
     discrete = [system.frequencies[axis] for axis in axes]
-    free = [component for component in system.components if _are_free(component, axes)]
-    bound = [component for component in system.components if component not in free]
-    for component in bound:
-        if not all(z in component.ideal for z in discrete):
+    free, bound = [], []
+    for component in system.components:
+        chart = free_axes(component, range(len(system.coords)), axes)
+        if chart is not None:
+            # A factor x would break the period along x.
+            has_factor = any(powers[axis] for powers in position_monomials([component]) for axis in axes)
+            free.append(constant_along(component, chart) if has_factor else component)
+        elif all(z in component.ideal for z in discrete):
+            bound.append(component)
+        else:
             names = ", ".join(system.coords[axis] for axis in axes)
             raise ValueError(
-                f"The equations tie the frequencies along {names} together, so that walls or periods along all of "
-                f"them leave only zero, or resonances. {GENERAL_WAY}"
+                f"The equations tie the frequencies along {names}, so that walls or periods there leave only "
+                f"zero, or resonances. {GENERAL_WAY}"
             )
-    if any(powers[axis] for powers in position_monomials(free) for axis in axes):
-        # A factor x would break the period along x. Solving with that frequency as a parameter avoids it.
-        others = [z for z in system.frequencies if z not in discrete]
-        free = [
-            dataclasses.replace(
-                component,
-                frequencies=system.frequencies,
-                positions=free[0].positions,
-                dimension=component.dimension + len(axes),
-            )
-            for component in decompose(system.matrix, others)
-        ]
     if any(lattice.offset for lattice in lattices.values()):
         return free, []
+    definition = system.to_dict()
+    if definition["components"] is not None:
+        return free, bound
     constant = sp.Matrix.vstack(sp.Matrix(system.matrix), *(z * sp.eye(len(system.fields)) for z in discrete))
-    return free, [c for c in decompose(constant, system.frequencies) if bound or c.dimension == 0]
-
-
-def _are_free(component: Component, axes: Sequence[int]) -> bool:
-    size = len(component.frequencies)
-    return any(
-        set(axes) <= set(free) and fibration(component, [list(row) for row in coordinate_forms(free, size)])
-        for free in itertools.combinations(range(size), component.dimension)
+    found = decompose(
+        constant, system.frequencies, backend=definition["backend"], time_limit=definition["time_limit"]
     )
+
+    def is_new(c: Component) -> bool:
+        """Whether `c` may hold more than the free components do at frequency zero."""
+        differs = (c.multiplicity > f.multiplicity or c.dimension != f.dimension - len(axes) for f in free)
+        return bool(bound) or c.dimension == 0 or any(differs)
+
+    return free, list(filter(is_new, found))

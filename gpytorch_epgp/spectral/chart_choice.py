@@ -48,7 +48,7 @@ def probe_frequencies(dimension: int, lowest: float, highest: float, count: int 
 
 def growth_of(chart: Chart, param_values: Tensor) -> Growth:
     """The growth of `chart` over the rows of `param_values` (trials, p)."""
-    dimension = len(chart.forms)
+    dimension, param_values = len(chart.forms), param_values[chart.is_regular(param_values)]
     high, anywhere = probe_frequencies(dimension, 6, 18), probe_frequencies(dimension, -12, 12)
     signs = _real_part_signs(chart(high, param_values))
     sides = (signs > 0).any(0).long() + (signs < 0).any(0).long() if dimension else torch.zeros(1)
@@ -71,7 +71,7 @@ def ranked_charts(
 ) -> list[tuple[Growth, Chart]]:
     """The coordinate charts in which the `required` axes are free, best first.
 
-    A chart in changed coordinates comes before them if it avoids poles, or two-sided growth, that they all have.
+    A chart in changed coordinates comes first if it avoids poles, or two-sided growth, that they all have.
     """
     size = len(component.frequencies)
     names = [symbol.name for symbol in component.frequencies]
@@ -83,7 +83,7 @@ def ranked_charts(
             chart = Chart.on(component, coordinate_forms(sorted(free), size), params)
             if chart is not None:
                 ranked.append((growth_of(chart, param_values), chart))
-    ranked.sort(key=lambda entry: (entry[0], entry[1].degree))
+    ranked.sort(key=lambda entry: (entry[0], not entry[1].is_regular(param_values[0]), entry[1].degree))
     if not ranked or required:
         return ranked
     best, chart = ranked[0]
@@ -127,10 +127,13 @@ def _tilted_forms(chart: Chart) -> Iterator[Forms]:
 def conjugate_branches(chart: Chart, param_values: Tensor, mirrored: Sequence[int]) -> list[int | None]:
     """For each branch, the first branch that holds all its conjugate points, or None if no single one does.
 
-    Points count as equal if they differ by signs along the `mirrored` axes.
+    Points count as equal if they differ by signs along the `mirrored` axes. Free frequencies along those keep
+    their sign, because only the positive ones may be in use.
     """
     free = probe_frequencies(len(chart.forms), -12, 12)
-    points, images = chart(free, param_values).unsqueeze(-2), chart(-free, param_values).conj().unsqueeze(-3)
+    opposite = free * free.new_tensor([1 if axis in mirrored else -1 for axis in chart.axes])
+    points = chart(free, param_values).unsqueeze(-2)
+    images = chart(opposite, param_values).conj().unsqueeze(-3)
     distance = (points - images).abs()
     for axis in mirrored:
         distance[..., axis] = torch.minimum(distance[..., axis], (points + images)[..., axis].abs())

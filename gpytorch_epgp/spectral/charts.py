@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from ..algebra import Component, Fibration, fibration
+from .features import OutOfRangeError
 from .polynomials import RationalFunctions
 from .roots import polynomial_roots
+from .tensors import violated
 
 Forms = tuple[tuple[int, ...], ...]
 
@@ -28,6 +30,7 @@ class Chart(nn.Module):
         degree: The number of points in a fibre; each is a branch.
         sort_angle: Branches are numbered along this direction of the complex plane. It is off both axes, so
             that neither real nor imaginary roots tie.
+        signs: By place, learned parameters that must keep the sign of these values.
     """
 
     def __init__(
@@ -39,8 +42,12 @@ class Chart(nn.Module):
         self.polynomial, self.point = _split_off_constant_root(fibre)
         coefficients = sp.Poly(self.polynomial, self.root).all_coeffs()
         self.degree = len(coefficients) - 1
-        self.sort_angle = 0.5
-        divisors = {coefficients[0], *(sp.denom(sp.together(entry)) for entry in self.point)}
+        self.sort_angle, self.params = 0.5, tuple(params)
+        self.signs: dict[int, float] = {}
+        divisors = {coefficients[0], *(sp.denom(sp.together(e)) for e in (*self.point, *coefficients))}
+        factors = {f for d in divisors if d.has(*params) for f, _ in sp.factor_list(sp.numer(d))[1]}
+        self.critical = sorted((f for f in factors if f.free_symbols <= set(params)), key=str)
+        self.critical_values = RationalFunctions(self.critical, params) if self.critical else None
         divisors = {entry for entry in divisors if entry.free_symbols & set(self.free)}
         self.coefficients = RationalFunctions(coefficients, [*self.free, *params])
         self.coordinates = RationalFunctions(self.point, [*self.free, self.root, *params])
@@ -84,6 +91,26 @@ class Chart(nn.Module):
         return self.coordinates(
             [*(v.unsqueeze(-1) for v in values), roots, *(c.unsqueeze(-1) for c in constants)]
         )
+
+    def is_regular(self, params: Tensor) -> Tensor:
+        """False (...) at the `params` (..., p) for which a branch lies at infinity."""
+        if self.critical_values is None:
+            return params.new_ones(params.shape[:-1], dtype=torch.bool)
+        return (self.critical_values(params.detach().unbind(-1)) != 0).all(-1)
+
+    def check(self, params: Tensor) -> None:
+        """Refuse `params` (..., p) at which the chart is not regular, or has another set of real solutions."""
+        for index, sign in self.signs.items():
+            if violated(params[..., index] * sign >= 0):
+                raise OutOfRangeError(
+                    f"The learned parameter {self.params[index]} has changed sign, which changes the type of "
+                    "the equations. Bound it with param_constraints=, or start it on the other side of zero."
+                )
+        if self.critical and violated(self.is_regular(params)):
+            raise OutOfRangeError(
+                f"A learned parameter has reached a value at which {sp.Mul(*self.critical)} = 0, and a term "
+                "drops out of the equations. Keep it away from there with param_constraints=, or fix it."
+            )
 
     def is_defined(self, free: Tensor, params: Tensor) -> Tensor | None:
         """False (..., M) at the chart's poles, where `forward` is meaningless; None if it can have none."""

@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
         return values.unsqueeze(-1 if self.diag else -2)
 
     def contract(self, tables: Sequence[Tensor], weights: Tensor) -> Tensor:
-        """The covariance Re sum_k tables[k] * weights[..., k, :, :], interleaved by output; a vector with `diag`."""
+        """Re sum_k tables[k] * weights[..., k, :, :], interleaved by output; a vector with `diag`."""
         if self.index1 is not None and self.index2 is not None:
             outputs = torch.arange(weights.shape[-1], device=weights.device)
             rows, columns = (
@@ -95,7 +95,7 @@ class Expansion(nn.Module):
 def paired_terms(
     first: Expansion, left: Tensor, second: Expansion, right: Tensor, variances: Tensor
 ) -> tuple[list[tuple[Powers, Powers, Powers]], Tensor]:
-    """The terms (p, p', a) of sum_g variances[g] D_g(x, s) conj D_g(x', s) for imaginary s, and their coefficients.
+    """The terms (p, p', a) and coefficients of sum_g variances[g] D_g(x, s) conj D_g(x', s), s imaginary.
 
     `left` and `right` are the expansions' coefficients; the result is (..., terms, outputs, outputs).
     """

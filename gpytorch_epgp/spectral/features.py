@@ -89,7 +89,7 @@ def real_mixing(coefficients: Tensor, layout: Layout, parts: Sequence[int]) -> T
 
 
 def basis_functions(x: Tensor, modes: Modes) -> list[Tensor]:
-    """The b basis functions of each mode at `x` (..., N, n), relative to the origin: a list of (..., N, M)."""
+    """The b basis functions of each mode at `x` (..., N, n), relative to the origin: each (..., N, M)."""
     layout, functions = modes.layout, []
     others = [axis for axis in range(x.shape[-1]) if axis not in layout.mirrored]
     for term in range(modes.rates.shape[-2]):
@@ -134,8 +134,8 @@ def _exponential(
     growth = x @ rates - support.sum(-2, keepdim=True)
     if growth.numel() and violated(growth.detach().amax() < _LARGEST_EXPONENT):
         raise OutOfRangeError(
-            "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a domain= "
-            "that holds all inputs, or call initialize_from_data."
+            "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a "
+            "domain= that holds all inputs, or call initialize_from_data."
         )
     size = growth.exp()
     return size * phase.cos(), size * phase.sin()
@@ -151,7 +151,7 @@ def _product(first: Pair, second: Pair) -> Pair:
 
 
 def mode_features(x: Tensor, modes: Modes, index: Tensor | None = None) -> Tensor:
-    """The features (..., N, outputs, f, M), or (..., N, 1, f, M) for the output `index` (..., N) of each input."""
+    """The features (..., N, outputs, f, M), or (..., N, 1, f, M) for each input's output `index`."""
     functions = basis_functions(x, modes)
     mixing = modes.mixing.movedim(-4, -1).unsqueeze(-5)
     if modes.layout.is_plain:

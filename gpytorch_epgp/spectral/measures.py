@@ -24,7 +24,7 @@ class Lattice(NamedTuple):
 
 
 def unit_cube_nodes(count: int, dimension: int) -> Tensor:
-    """Low-discrepancy points (count, dimension): midpoints along the first axis, a Kronecker sequence beyond."""
+    """Even points (count, dimension): midpoints along the first axis, a Kronecker sequence beyond."""
     ratio = 2.0
     for _ in range(50):  # The generalised golden ratio: the root of r^dimension = r + 1.
         ratio = (1 + ratio) ** (1 / max(dimension, 2))
@@ -60,7 +60,7 @@ def hemisphere_nodes(count: int, dimension: int) -> Tensor:
 
 
 def lattice_nodes(lattices: Sequence[Lattice], scale: Tensor, limit: int) -> Tensor:
-    """The lattice points (at most `limit`, len(lattices)) that a Gaussian with deviations `scale` weighs most."""
+    """The points (at most `limit`, len(lattices)) that a Gaussian with deviations `scale` weighs most."""
     steps = [2.0] * len(lattices)
     if not scale.is_meta:
         steps = [size / lattice.spacing for size, lattice in zip(scale.tolist(), lattices, strict=True)]

@@ -52,7 +52,7 @@ class _Branch(nn.Module):
         return self.exponent([root, *values]), self.expansion.coefficients([root, *values])
 
     def is_tame(self, params: Tensor) -> bool:
-        """Whether each Re z keeps one sign at high frequency, so that the supporting function is quadratic."""
+        """Whether each Re z keeps one sign at high frequency, so that a quadratic bounds its growth."""
         size = len(self.chart.free)
         exponent = self(params)[0]
         forms = exponent.real.new_zeros(*exponent.shape[:-2], exponent.shape[-1], size, size)
@@ -68,13 +68,16 @@ class _Branch(nn.Module):
         return bool(((spectrum >= -slack).all(-1) | (spectrum <= slack).all(-1)).all())
 
     def polynomial(self, x: Tensor, exponent: Tensor, context: Context) -> dict[Powers, Tensor]:
-        """The coefficients (..., N), by power of s, of <x, z> less the supporting function."""
+        """The coefficients (..., N), by power of s, of <x, z> less the supporting function.
+
+        That function is taken of the constant and of the quadratic part separately, which keeps it quadratic.
+        """
         even = exponent.real * exponent.real.new_tensor([sum(p) != 1 for p in self.powers]).unsqueeze(-1)
         bending = (even * even.new_tensor([max(p, default=0) == 2 for p in self.powers]).unsqueeze(-1)).sum(
             -2
         )
-        corner = context.corner(torch.where(bending != 0, -bending, even[..., 0, :]))
-        values = x.to(exponent.dtype) @ exponent.mT - (even * corner.unsqueeze(-2)).sum(-1).unsqueeze(-2)
+        slopes = torch.stack([-bending if any(p) else even[..., 0, :] for p in self.powers], -2)
+        values = x.to(exponent.dtype) @ exponent.mT - (even * context.corner(slopes)).sum(-1).unsqueeze(-2)
         return dict(zip(self.powers, values.unbind(-1), strict=True))
 
 
@@ -82,8 +85,8 @@ class GaussianMoments(ClosedForm):
     r"""The integral of a polynomial times exp(c + b.s + s.A.s) over s = iw, with w normal.
 
     With W = diag(1/scale^2) + 2A and beta = b - i shift / scale^2, the exponential integrates to
-    exp(c - beta.W^-1.beta / 2 - |shift / scale|^2 / 2) / sqrt(det(W diag(scale^2))), and the polynomial to the
-    moments of a formal Gaussian with mean -W^-1 beta and covariance -W^-1.
+    exp(c - beta.W^-1.beta / 2 - |shift / scale|^2 / 2) / sqrt(det(W diag(scale^2))), and the polynomial to
+    the moments of a formal Gaussian with mean -W^-1 beta and covariance -W^-1.
     """
 
     def __init__(self, branches: Sequence[_Branch]) -> None:
@@ -104,6 +107,8 @@ class GaussianMoments(ClosedForm):
     def forward(
         self, pairs: Pairs, context: Context, scale: Tensor, shift: Tensor | None, variances: Tensor
     ) -> Tensor:
+        for branch in self.branches:
+            branch.chart.check(context.params)
         evaluated = [(branch, *map(real_if_possible, branch(context.params))) for branch in self.branches]
         total = None
         for (first, z1, left), (second, z2, right) in itertools.product(evaluated, repeat=2):
@@ -194,9 +199,9 @@ def _sweep(matrix: Entries, size: int) -> tuple[Entries, list[Tensor]]:
         pivot = matrix[k, k]
         if violated(pivot.real > 0):
             raise OutOfRangeError(
-                "The kernel's integral does not converge at these inputs: they lie too far before the start of its "
-                "domain, where a diffusion would have to run backwards. Pass a domain= that holds all inputs, or "
-                "call initialize_from_data, or lower the kernel's scale."
+                "The kernel's integral does not converge at these inputs: they lie too far before the start "
+                "of its domain, where a diffusion would have to run backwards. Pass a domain= that holds all "
+                "inputs, or call initialize_from_data, or lower the kernel's scale."
             )
         column = {j: matrix[j, k] for j in range(size) if j != k and (j, k) in matrix}
         for i, j in itertools.combinations_with_replacement(column, 2):

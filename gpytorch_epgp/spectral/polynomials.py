@@ -72,7 +72,7 @@ class RationalFunctions(nn.Module):
         return not any(self.degrees)
 
     def forward(self, values: Sequence[Tensor]) -> Tensor:
-        """The array at `values`, which broadcast: (..., *shape). Poles give finite values: see `is_defined`."""
+        """The array at `values`, which broadcast: (..., *shape). It is finite even at poles."""
         result = self._polynomials(values, self._coefficients())
         if self.has_denominators:
             top, bottom = result.chunk(2, -1)
@@ -81,7 +81,8 @@ class RationalFunctions(nn.Module):
 
     def is_defined(self, values: Sequence[Tensor]) -> Tensor:
         """Where no denominator vanishes: (...)."""
-        return (self._polynomials(values, self._coefficients()).chunk(2, -1)[1] != 0).all(-1)
+        result = self._polynomials(values, self._coefficients())
+        return (result.chunk(2, -1)[1] != 0 if self.has_denominators else result.isfinite()).all(-1)
 
     def magnitude(self, values: Sequence[Tensor]) -> Tensor:
         """The size that each entry would have if none of its terms cancelled, detached."""

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from .closed_form import ClosedForm, Expansion, Pairs, paired_terms
+from .features import OutOfRangeError
 from .frame import Context
 from .measures import gaussian_nodes, hemisphere_nodes
 from .polynomials import Powers, RationalFunctions, monomial, terms_of
 from .radial import sphere_derivatives, wave_derivatives
 from .sheet import Sheet
+from .tensors import violated
 
 
 class Quadric(ClosedForm):
@@ -42,8 +44,19 @@ class Quadric(ClosedForm):
             entries, [(0,) * len(frequencies)], [frequencies[a] for a in self.order], params
         )
 
+    def is_valid(self, params: Tensor) -> Tensor:
+        """Whether (...) all a_i are positive and finite at `params` (..., p)."""
+        values = params.detach().unbind(-1)
+        return (self.squares(values).real > 0).all(-1) & self.squares.is_defined(values)
+
     def radii(self, context: Context) -> Tensor:
         """The frequencies 1 / sqrt(a_i): (..., n)."""
+        if context.params.shape[-1] and violated(self.is_valid(context.params)):
+            raise OutOfRangeError(
+                "A learned parameter has reached a value at which a squared speed or wavenumber is not "
+                "positive, as this closed form needs. Bound it with param_constraints=, or pass "
+                "num_frequencies=."
+            )
         return self.squares(context.params.unbind(-1)).real.rsqrt()
 
     def stretch(self, scale: Tensor, context: Context) -> Tensor:
@@ -122,7 +135,7 @@ def recognise_quadric(
         form = LightCone(sheet, [-square / squares[3] for square in squares[:3]] + [1], output_rows, params)
     else:
         return None
-    return form if bool((form.squares(trials.unbind(-1)).real > 0).all()) else None
+    return form if bool(form.is_valid(trials).all()) else None
 
 
 def _free_first(sheet: Sheet) -> list[int]:

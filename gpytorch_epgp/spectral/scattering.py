@@ -9,11 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from ..algebra import Component
+from .boundary import is_cylinder
 from .charts import Chart, coordinate_forms
 from .frame import Context
 from .multipliers import ROUNDING, MultiplierTable
 from .polynomials import Powers
 from .tensors import nonzero, orthonormal_columns
+from .transversal import free_axes
+
+_SAME_LINE = 1e-11  # Frequencies along the wall that agree this well, relatively, are equal.
 
 
 class Scattering(nn.Module):
@@ -25,7 +29,7 @@ class Scattering(nn.Module):
 
     Args:
         incident: The component of the incident solutions.
-        components: All components.
+        components: All components, with multipliers that do not vary along the wall where they can.
         axis: The wall's normal.
         rows: Where the wall's conditions stand among the rows of the tables.
         monomials: The monomials in x of the tables.
@@ -50,38 +54,41 @@ class Scattering(nn.Module):
         self.on_wall = [index for index, powers in enumerate(monomials) if powers[axis] == 0]
         self.table = table_of(incident)
         self.multiples: list[float] = []
-        self.charts, self.tables = nn.ModuleList(), nn.ModuleList()
+        self.charts: list[Chart] = []
+        self.tables: list[MultiplierTable] = []
         self.own_chart: int | None = None
-        if not any(generator.has(incident.frequencies[axis]) for generator in incident.ideal):
+        if is_cylinder(incident, axis):
             self.multiples = [
                 (-1) ** (k + 1) / ((k + 3) // 2) for k in range(len(rows) * len(self.on_wall) + 1)
             ]
         else:
             for component in components:
-                chart = Chart.on(component, coordinate_forms(self.tangents, size), params)
+                axes = free_axes(component, self.tangents)
+                chart = None if axes is None else Chart.on(component, coordinate_forms(axes, size), params)
                 if chart is not None:
                     self.own_chart = len(self.charts) if component is incident else self.own_chart
                     self.charts.append(chart)
                     self.tables.append(table_of(component))
+        self.registered = nn.ModuleList([*self.charts, *self.tables])
         self.rank = len(self.rows) * len(self.on_wall)
 
     def calibrate(self, points: Tensor, context: Context) -> tuple[int, int]:
-        """Find how many conditions are independent at generic `points`; return that, and the unknowns' count."""
-        conditions = self._solutions(points, context)[2].nan_to_num(0, 0, 0)
-        self.rank = int((torch.linalg.svdvals(conditions) > 1e-9).sum(-1).max())
-        return self.rank, conditions.shape[-1]
+        """Set the rank of the conditions from generic `points`; return it, and the number of unknowns."""
+        _, bases, conditions = self._solutions(points, context)
+        self.rank = int((torch.linalg.svdvals(conditions.nan_to_num(0, 0, 0)) > 1e-9).sum(-1).max())
+        present = torch.cat([(basis != 0).flatten(-4, -2).any(-2) for basis in bases], -1)
+        return self.rank, int(present.sum(-1).max())
 
     def forward(self, points: Tensor, incident: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        """All points (..., M, T, n) and their table, from `points` (..., M, 1, n) and their table `incident`."""
+        """All points (..., M, T, n) and their table, from `points` (..., M, 1, n) and theirs, `incident`."""
         everywhere, bases, conditions = self._solutions(points, context)
         metric = self.table.metric(context)
         weights = (bases[0] * metric).flatten(-4, -2).mH @ incident.flatten(-4, -2)
         weights = nn.functional.pad(weights, (0, 0, 0, conditions.shape[-1] - weights.shape[-2]))
         if self.rank:
             forbidden = orthonormal_columns(conditions.mH, self.rank, ROUNDING)
-            for _ in range(
-                2
-            ):  # Twice, so that the conditions hold even where little of the solution is left.
+            # Twice, so that the conditions hold even where little of the solution is left.
+            for _ in range(2):
                 weights = weights - forbidden @ (forbidden.mH @ weights)
         parts = weights.split([basis.shape[-1] for basis in bases], -2)
         tables = [
@@ -96,8 +103,11 @@ class Scattering(nn.Module):
         bases, columns, sizes = [], [], []
         for point, table in terms:
             magnitude = table.magnitude(point, context)
-            bases.append(table.balanced(table(point, context), magnitude, context))
-            height = (-context.support(point)).exp().unsqueeze(-1)
+            # The fibre of a variety of low dimension also holds points off the line, which take no part.
+            gaps = (point - points).detach().abs() - _SAME_LINE * points.detach().abs()
+            present = (gaps[..., self.tangents] <= 0).all(-1, keepdim=True)
+            bases.append(table.balanced(table(point, context), magnitude, context) * present[..., None, None])
+            height = (-context.support(point)).exp().unsqueeze(-1) * present
             columns.append(self._on_wall(bases[-1]) * height)
             sizes.append(self._on_wall(magnitude / table.column_sizes(magnitude, context)) * height.detach())
         conditions = torch.cat(columns, -1) / nonzero(torch.cat(sizes, -1).amax(-1, keepdim=True))
@@ -112,10 +122,14 @@ class Scattering(nn.Module):
             (torch.where(normal, multiple * points, points), self.table) for multiple in self.multiples
         ]
         for index, (chart, table) in enumerate(zip(self.charts, self.tables, strict=True)):
-            assert isinstance(table, MultiplierTable)
-            fibre = chart(points[..., 0, self.tangents], context.params)
+            fibre = chart(points[..., 0, [row.index(1) for row in chart.forms]], context.params)
             if index == self.own_chart:
-                others = (fibre - points).detach()[..., self.axis].abs().argsort(-1)[..., 1:]
+                others = _distance(fibre.detach(), points.detach()).argsort(-1)[..., 1:]
                 fibre = fibre.gather(-2, others.unsqueeze(-1).expand(*others.shape, fibre.shape[-1]))
             partners += [(point.unsqueeze(-2), table) for point in fibre.unbind(-2)]
         return partners
+
+
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    """The largest relative difference among the coordinates, which may be in any units."""
+    return ((first - second).abs() / nonzero(first.abs() + second.abs())).amax(-1)

@@ -89,6 +89,11 @@ class Sheet(nn.Module):
         return self.terms[0].chart
 
     @property
+    def charts(self) -> list[Chart]:
+        """Every chart that the solutions use, those of scattered waves included."""
+        return [term.chart for term in self.terms] + (self.scattering.charts if self.scattering else [])
+
+    @property
     def table(self) -> MultiplierTable:
         return self.terms[0].table
 
@@ -164,7 +169,9 @@ class Sheet(nn.Module):
         rates: Tensor | None = None,
         weights: Tensor | None = None,
     ) -> Modes:
-        """The modes at the free frequencies `rates + i * frequencies` (..., M, d), times `amplitudes` (..., M)."""
+        """The modes above `rates + i * frequencies` (..., M, d), times `amplitudes` (..., M)."""
+        for chart in self.charts:
+            chart.check(context.params)
         free = torch.complex(torch.zeros_like(frequencies) if rates is None else rates, frequencies)
         points, table = self.solutions(free, context, weights)
         imaginary = self.imaginary

@@ -14,8 +14,8 @@ from .multipliers import Row, rows_of
 from .polynomials import terms_of
 
 GENERAL_WAY = (
-    "Leave the condition out and give it as data instead: points on the boundary, of any shape, with the value "
-    "that the condition prescribes, and outputs= for normal derivatives."
+    "Leave the condition out and give it as data instead: points on the boundary, of any shape, with the "
+    "value that the condition prescribes, and outputs= for normal derivatives."
 )
 
 
@@ -29,7 +29,7 @@ class Mirror:
 
 
 def field_signs(system: PDESystem, wall: Wall) -> tuple[int, ...] | None:
-    """Signs under which the reflection in `wall` keeps the system and negates the wall's conditions, if any."""
+    """Signs, if any, under which the reflection in `wall` keeps the system and negates the conditions."""
     count = len(system.fields)
     kept = rows_of(system.matrix)
     kept += [row for other in system.walls if other.axis != wall.axis for row in rows_of(other.operator)]

@@ -38,7 +38,7 @@ def safe_sqrt(values: Tensor) -> Tensor:
 
 
 def orthonormal_columns(matrix: Tensor, rank: int, tolerance: float, metric: Tensor | None = None) -> Tensor:
-    """`rank` orthonormal combinations of the columns of `matrix` (..., rows, columns), by pivoted Gram-Schmidt.
+    """`rank` orthonormal combinations of the columns of `matrix` (..., rows, columns), by Gram-Schmidt.
 
     Unlike QR and SVD this has finite gradients where the rank drops: a column shorter than `tolerance` comes
     back as zero. `metric` (..., rows, 1) weighs the rows in the inner product.
