@@ -106,7 +106,7 @@ def profile_evidence(
             break
         power = float(torch.linalg.solve_triangular(factor, values, upper=False).square().mean()) or 1.0
         loss = len(values) / 2 * (math.log(2 * math.pi * power) + 1) + float(factor.diagonal().log().sum())
-        if loss > best.loss:
+        if loss > best.loss + 1e-6:  # Where the data cannot tell, it is taken to be signal.
             break
         best = Profile(loss, power / level, power * ratio)
     return best

@@ -152,6 +152,26 @@ class AtomFit:
             found.append((weights * solved).sum((1, 2)).nan_to_num(0, 0, 0) / self.atoms.noise)
         return torch.cat(found)
 
+    def blurred(self, curvature: Tensor) -> Atoms:
+        """Each atom as a small cluster as wide as its frequency is uncertain, so that error bars allow for that."""
+        atoms = self.atoms
+        precision = curvature / atoms.noise + torch.eye(len(curvature)).to(curvature)
+        deviations = torch.linalg.pinv(precision, hermitian=True).diagonal().sqrt()
+        deviations = deviations.split([raw.numel() for raw in atoms.frequencies.values()])
+        own = atoms.variances[: atoms.count].split([len(raw) for raw in atoms.frequencies.values()])
+        frequencies, variances = {}, []
+        for (number, raw), deviation, variance in zip(
+            atoms.frequencies.items(), deviations, own, strict=True
+        ):
+            axes = [
+                axis for axis, lattice in enumerate(self.basis.sheets[number].lattices) if lattice is None
+            ]
+            steps = torch.eye(raw.shape[1]).to(raw)[axes] * math.sqrt(2 * len(axes))
+            steps = torch.cat([steps, -steps]) if axes else raw.new_zeros(1, raw.shape[1])
+            frequencies[number] = (raw + steps.unsqueeze(1) * deviation.view_as(raw)).flatten(0, 1)
+            variances.append(variance.repeat(len(steps)) / len(steps))
+        return Atoms(frequencies, torch.cat([*variances, atoms.variances[atoms.count :]]), atoms.noise)
+
     def loss(self, curvature: Tensor) -> float:
         """The negative log evidence with the frequencies integrated out, in Laplace's approximation."""
         atoms, rows = self.atoms, len(self.residual)
@@ -163,7 +183,12 @@ class AtomFit:
             )
             spectrum = torch.linalg.eigvalsh(curvature).clamp_min(0)
             value += float((spread * spectrum / atoms.noise).log1p().sum() + len(curvature)) / 2
-        # Each atom also chose a sheet and a variance, and their order does not matter.
+        # Each atom also chose a sheet, a variance and any discrete frequencies, and their order does not matter.
+        for number, raw in atoms.frequencies.items():
+            sheet = self.basis.sheets[number]
+            frequencies = (raw * sheet.frequency_unit(self.basis.context.unit)).abs().amax(0).tolist()
+            pairs = zip(frequencies, sheet.lattices, strict=True)
+            value += len(raw) * sum(math.log(2 + w / lattice.spacing) for w, lattice in pairs if lattice)
         return value + atoms.count * (1.5 + math.log(len(self.basis.sheets))) - math.lgamma(atoms.count + 1)
 
 

@@ -17,6 +17,8 @@ from .optimise import Tick
 
 _DICTIONARY_ENTRIES = 6e6
 _DICTIONARY_ATOMS = 3000
+# A field that needs more atoms than this is better served by a smooth measure.
+_MOST_ATOMS = 48
 # Below this relative noise variance, a sum of atoms is the field itself.
 _EXACT = 1e-19
 
@@ -27,14 +29,16 @@ class Pursuit:
     Args:
         basis: The data and the sheets.
         limits: The most atoms on each sheet.
+        offset: The constant of the mean that was taken off the data, if constants solve the system.
         tick: Called once per step.
 
     Attributes:
         best: The fit with the least `loss`.
     """
 
-    def __init__(self, basis: AtomBasis, limits: Sequence[int], tick: Tick) -> None:
-        self.basis, self.limits, self.tick = basis, limits, tick
+    def __init__(self, basis: AtomBasis, limits: Sequence[int], offset: Tensor | None, tick: Tick) -> None:
+        self.basis, self.limits, self.offset, self.tick = basis, limits, offset, tick
+        self.most = min(sum(limits), _MOST_ATOMS)
         self.dictionary = [self._candidates(number) for number in range(len(basis.sheets))]
         self.columns = [
             basis.columns(n, raw).nan_to_num(0, 0, 0).permute(2, 1, 0).contiguous()
@@ -52,43 +56,65 @@ class Pursuit:
     def is_exact(self) -> bool:
         return self.best is not None and self.best.atoms.noise < _EXACT
 
+    @property
+    def is_trustworthy(self) -> bool:
+        """Whether the best fit is exact, or so sparse that the search cannot have adapted to the noise."""
+        return self.is_exact or (self.best is not None and self.best.spare_rows() >= 0.75 * len(self.basis.y))
+
+    @torch.no_grad()
     def run(self, rounds: int, rival: float = math.inf) -> None:
-        """Add atoms for `rounds` rounds, or until the data is explained or the loss cannot get below `rival`."""
+        """Add atoms for `rounds` rounds, or until the data is explained or `rival` is out of reach."""
         for _ in range(rounds):
             if self.is_exact or not self._is_promising(rival):
                 return
             atoms = self._extended(max(1, self.fit.atoms.count // 4))
             if atoms is None:
                 return
-            self.fit, curvature = self._pruned(*refine(AtomFit(self.basis, atoms), 12, self.tick))
-            loss = self.fit.loss(curvature)
-            self.history.append((self.fit.atoms.count, loss))
-            if loss < self.loss and self.fit.atoms.count and self.fit.spare_rows() >= self._least_spare:
-                self.best, self.loss, self.curvature = self.fit, loss, curvature
+            self._settle(atoms, 12)
+
+    @torch.no_grad()
+    def adopt(self, kernel: SEPGPKernel) -> None:
+        """Start again from as many of the weightiest points of `kernel` as the data can determine."""
+        variances = kernel.variance.detach()
+        frequencies = {
+            kernel.sheets.index(sheet): kernel.raw_frequencies.detach()[span, : sheet.dimension]
+            for sheet, span in kernel.slots()
+        }
+        constants = variances.new_full(self.basis.constants.shape[1:], 1e-4)
+        count = int((len(self.basis.y) - self._least_spare) / self._unknowns_per_atom)
+        kept = torch.zeros_like(variances, dtype=torch.bool)
+        kept[variances.argsort(descending=True)[: min(count, 24)]] = True
+        if kept.any():
+            self._settle(Atoms(frequencies, torch.cat([variances, constants]), 1e-2).only(kept), 30)
+
+    def _settle(self, atoms: Atoms, steps: int) -> None:
+        self.fit, curvature = self._pruned(*refine(AtomFit(self.basis, atoms), steps, self.tick))
+        loss = self.fit.loss(curvature)
+        self.history.append((self.fit.atoms.count, loss))
+        if loss < self.loss and self.fit.atoms.count and self.fit.spare_rows() >= self._least_spare:
+            self.best, self.loss, self.curvature = self.fit, loss, curvature
 
     @property
     def _least_spare(self) -> float:
         return max(2.0, 0.1 * len(self.basis.y))
 
+    @property
+    def _unknowns_per_atom(self) -> int:
+        pairs = zip(self.columns, self.basis.sheets, strict=True)
+        return max(columns.shape[1] + sheet.lattices.count(None) for columns, sheet in pairs)
+
     def _room(self) -> float:
         """How many more atoms the data can determine."""
-        each = max(
-            c.shape[1] + s.lattices.count(None) for c, s in zip(self.columns, self.basis.sheets, strict=True)
-        )
-        return min(
-            (self.fit.spare_rows() - self._least_spare) / each, sum(self.limits) - self.fit.atoms.count
-        )
+        determined = (self.fit.spare_rows() - self._least_spare) / self._unknowns_per_atom
+        return min(determined, self.most - self.fit.atoms.count)
 
     def _is_promising(self, rival: float) -> bool:
         if len(self.history) < 5:
             return True
         (earlier_count, earlier), (count, loss) = self.history[-4], self.history[-1]
         rate = (earlier - loss) / max(count - earlier_count, 1)
-        if (
-            rate <= 0 and len(self.basis.y) < 100
-        ):  # With so little data, wrong picks come before the right ones.
-            return rival == math.inf
-        return rate > 0 and loss - rate * self._room() < rival
+        # The last few atoms of an exact fit gain far more than the rate says, so hope is generous.
+        return rate > 0.5 and loss - 2 * rate * self._room() < rival
 
     def _pruned(self, fit: AtomFit, curvature: Tensor) -> tuple[AtomFit, Tensor]:
         """Drop atoms that explain no more than noise would."""
@@ -177,6 +203,7 @@ class Pursuit:
         assert self.best is not None
         atoms = self.best.atoms
         if resize:
+            atoms = atoms if self.is_exact else self.best.blurred(self.curvature)
             kernel.resize([len(atoms.frequencies.get(number, ())) for number in range(len(kernel.sheets))])
         variance = torch.full_like(kernel.variance, 1e-6 * atoms.noise / len(self.basis.y))
         starts = {kernel.sheets.index(sheet): span.start for sheet, span in kernel.slots()}
@@ -185,11 +212,12 @@ class Pursuit:
             span = slice(starts[number], starts[number] + len(raw))
             kernel.raw_frequencies[span, : raw.shape[1]], variance[span] = raw, values
         set_constrained(kernel, "variance", variance, clamp=True)
-        if len(self.basis.constant_sizes):
+        if self.offset is not None:
             weights = self.best.weights[-len(self.basis.constant_sizes) :]
-            evidence.mean.place_constant(evidence.mean.constant + weights / self.basis.constant_sizes)
+            evidence.mean.place_constant(self.offset + weights / self.basis.constant_sizes)
         evidence.floor = LEAST_NOISE
         evidence.set_noise(atoms.noise)
+        evidence.log_ratios.zero_()
 
 
 def _gram(overlaps: Tensor) -> Tensor:

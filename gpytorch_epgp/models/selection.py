@@ -6,12 +6,10 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-
 from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel
 from ..pde import PDESystem
 from .evidence import Evidence
-from .training import Job, descend, make_pursuit, prepare, start, train, train_smooth
+from .training import Job, descend, make_pursuit, prepare, scatter, start, train, train_smooth
 
 _SHARED_OPTIONS = set(inspect.signature(SolutionKernel.__init__).parameters)
 _SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
@@ -20,7 +18,9 @@ _DENSE_ROWS = 4000
 _FINALISTS = 3
 # Learned frequencies are overconfident, so they must win by this many nats.
 _SPARSE_HANDICAP = 5.0
-_MOST_ATOMS = 300
+# Random restarts are tried on this few measurements, if a smooth measure still loses this many nats on each.
+_FEW_ROWS, _UNEXPLAINED = range(12, 101), 0.7
+_RESTART_SPREADS = (1.5, 2.5, 1.0)
 
 
 def first_kernel(system: PDESystem, options: dict[str, Any]) -> SolutionKernel:
@@ -33,44 +33,63 @@ def select(first: SolutionKernel, options: dict[str, Any], job: Job) -> Evidence
     """Train the kernels that `options` leave open, and return the one with the best evidence."""
     if not isinstance(first, EPGPKernel) or not any(sheet.dimension for sheet in first.sheets):
         return train(first, job)
-    pursuit = None
-    if not first.params.learned and set(options) <= _SHARED_OPTIONS | {"num_frequencies"}:
-        sparse, sparse_evidence, pursuit = _begin_pursuit(first, options, job)
-    if pursuit is None or not pursuit.is_exact:
-        evidence, loss = _best_smooth(first, options, job)
-        if pursuit is None:
-            return evidence
-        if len(evidence.kernel.sheets[0].terms) > 1 and "tie_branches" not in options:
-            sparse, sparse_evidence, pursuit = _begin_pursuit(first, options | {"tie_branches": True}, job)
-        with torch.no_grad():
-            pursuit.run(40, rival=loss)
-        if not pursuit.is_exact and pursuit.loss > loss - _SPARSE_HANDICAP:
-            return evidence
-    pursuit.install(sparse_evidence, sparse, resize=True)
-    return sparse_evidence
+    if first.params.learned or not set(options) <= _SHARED_OPTIONS | {"num_frequencies"}:
+        return _best_smooth(first, options, job)[0]
+    search = _SparseSearch(first, options, job)
+    if not search.pursuit.is_exact:
+        smooth, loss = _best_smooth(first, options, job)
+        search.pursuit.run(20, rival=loss)
+        rows = len(job.working.values)
+        if rows in _FEW_ROWS and loss > _UNEXPLAINED * rows:
+            search.restart()
+        pursuit = search.pursuit
+        if not pursuit.is_exact and not (pursuit.is_trustworthy and pursuit.loss < loss - _SPARSE_HANDICAP):
+            return smooth
+    search.pursuit.install(search.evidence, search.kernel, resize=True)
+    return search.evidence
 
 
-def _begin_pursuit(first: EPGPKernel, options: dict[str, Any], job: Job) -> Any:
-    most = options.get("num_frequencies") or _MOST_ATOMS
-    charts = (
-        {"charts": "all"} if first.space.growth.has_real_parts and not options.get("tie_branches") else {}
-    )
-    kernel = SEPGPKernel(first.system, **(charts | options | {"num_frequencies": 1}))
-    evidence = prepare(kernel, job)
-    pursuit = make_pursuit(evidence, kernel, job, [most if sheet.dimension else 1 for sheet in kernel.sheets])
-    with torch.no_grad():
-        pursuit.run(10)
-    return kernel, evidence, pursuit
+class _SparseSearch:
+    """A pursuit on every chart that may hold the field's frequencies, and the kernel for its result."""
+
+    def __init__(self, first: EPGPKernel, options: dict[str, Any], job: Job) -> None:
+        is_wide = first.space.growth.has_real_parts and not options.get("tie_branches")
+        settings = ({"charts": "all"} if is_wide else {}) | options | {"num_frequencies": 1}
+        self.kernel, self.job = SEPGPKernel(first.system, **settings), job
+        self.evidence = prepare(self.kernel, job)
+        most = options.get("num_frequencies") or len(job.working.values)
+        limits = [most if sheet.dimension else 1 for sheet in self.kernel.sheets]
+        self.pursuit = make_pursuit(self.evidence, self.kernel, job, limits)
+        self.pursuit.run(8)
+
+    def restart(self) -> None:
+        """With very few measurements the first picks are often wrong, so try from random frequencies."""
+        sheets = self.kernel.sheets
+        if not any(None in sheet.lattices for sheet in sheets):
+            return
+        for spread in _RESTART_SPREADS:
+            if self.pursuit.is_exact:
+                break
+            count = max(8, 48 // len(sheets))
+            kernel = SEPGPKernel(self.kernel.system, **(self.kernel.options | {"num_frequencies": count}))
+            evidence = prepare(kernel, self.job)
+            kernel.set_spread(spread)
+            scatter(evidence, kernel, self.job, 200)
+            self.pursuit.adopt(kernel)
 
 
 def _best_smooth(first: EPGPKernel, options: dict[str, Any], job: Job) -> tuple[Evidence, float]:
-    started = []
+    """Successive halving: scan every candidate, train the best few briefly, and the close ones to the end."""
+    ranked = []
     for kernel in _smooth_kernels(first, options, job):
         evidence = prepare(kernel, job)
-        started.append((start(evidence, job), evidence))
-    started.sort(key=lambda entry: entry[0])
-    trained = [(descend(evidence, job, job.small), evidence) for _, evidence in started[:_FINALISTS]]
-    evidence = min(trained, key=lambda entry: entry[0])[1]
+        ranked.append((start(evidence, job), evidence))
+    rows = len(job.small.values)
+    for margin, steps in ((0.5 * rows + 150, 12), (0.1 * rows, 80)):
+        ranked.sort(key=lambda entry: entry[0])
+        close = [evidence for loss, evidence in ranked[:_FINALISTS] if not loss > ranked[0][0] + margin]
+        ranked = [(descend(evidence, job, job.small, steps), evidence) for evidence in close]
+    evidence = min(ranked, key=lambda entry: entry[0])[1]
     return evidence, train_smooth(evidence, job)
 
 

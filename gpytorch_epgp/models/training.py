@@ -24,7 +24,11 @@ from .pursuit import Pursuit
 # Models are compared, and first trained, on this many measurements.
 WORKING_ROWS = 2500
 # Multiplications to spend on one stage of training: several seconds on a laptop.
-_STAGE_WORK = 1.5e11
+_STAGE_WORK = 1e11
+# While frequencies drift, the noise variance stays above this share of the signal's.
+_DRIFT_NOISE = 1e-4
+# With fewer points a learned constant would explain the data away, and leave no error bars.
+_POINTS_FOR_A_MEAN = 5
 
 
 @dataclass
@@ -49,7 +53,9 @@ def prepare(kernel: Kernel, job: Job) -> Evidence:
     """Give `kernel` a mean, and the units of the data less that mean."""
     kernel.to(job.data.x)
     parts = solution_kernels(kernel)
-    mean = SolutionMean(parts[0]).to(job.data.x)
+    mean = SolutionMean(parts[0], constant=len(job.small.x.unique(dim=0)) >= _POINTS_FOR_A_MEAN).to(
+        job.data.x
+    )
     evidence = Evidence(kernel, mean, job.data.x.new_ones(job.data.columns.num_outputs), job.known_noise)
     readings = mean.constant_outputs()
     with torch.no_grad():
@@ -59,6 +65,9 @@ def prepare(kernel: Kernel, job: Job) -> Evidence:
             centres = data.per_output(data.values).nan_to_num(0)
             spreads = data.per_output((data.values - centres[data.outputs]).square()).sqrt()
             weights = (1 / (spreads + 1e-9 * centres.abs())).nan_to_num(0, 0)
+            # A mean that chance could explain starts from zero, where fields of waves have it.
+            counts = data.outputs.bincount(minlength=len(centres))
+            centres = centres * (centres.abs() * counts.sqrt() > 3 * spreads).any()
             mean.place_constant(torch.linalg.pinv((readings * weights).T) @ (centres * weights))
             data = evidence.residual(job.data)
         if not data.values.any():  # The mean explains everything, and leaves only rounding to model.
@@ -91,6 +100,9 @@ def start(evidence: Evidence, job: Job) -> float:
             covariance = evidence.kernel(job.small.x).to_dense()
             profile = profile_evidence(covariance, evidence.residual(job.small), evidence.sizes)
     evidence.set_noise(profile.noise)
+    evidence.tether(
+        [raw for part in parts if isinstance(part, EPGPKernel) for raw in (part.raw_scale, part.raw_variance)]
+    )
     return profile.loss
 
 
@@ -112,34 +124,46 @@ def train_smooth(evidence: Evidence, job: Job) -> float:
 
 def make_pursuit(evidence: Evidence, kernel: SEPGPKernel, job: Job, limits: list[int]) -> Pursuit:
     with torch.no_grad():
-        basis = AtomBasis(
-            kernel, evidence.residual(job.working), evidence.sizes, evidence.mean.constant_outputs()
-        )
-        return Pursuit(basis, limits, job.tick)
+        readings = evidence.mean.constant_outputs()
+        basis = AtomBasis(kernel, evidence.residual(job.working), evidence.sizes, readings)
+        return Pursuit(basis, limits, None if readings is None else evidence.mean.constant, job.tick)
+
+
+def scatter(evidence: Evidence, kernel: SEPGPKernel, job: Job, steps: int) -> None:
+    """Let randomly drawn frequencies drift together, which finds what picking them one by one can miss."""
+    evidence.floor = _DRIFT_NOISE
+    evidence.set_noise(0.1)
+    # With few measurements, a free constant or an output written off as noise would soak up the signal.
+    held = [p for p in (evidence.log_ratios, *evidence.mean.parameters()) if p.requires_grad]
+    for parameter in held:
+        parameter.requires_grad_(False)
+    evidence.value(job.working)
+    adam(evidence, job.working, affordable_steps(evidence, _STAGE_WORK, steps), job.tick)
+    for parameter in held:
+        parameter.requires_grad_(True)
 
 
 def train_sparse(evidence: Evidence, kernel: SEPGPKernel, job: Job) -> None:
-    """Train learned frequencies: by pursuit if a few explain the data, and else by descent from a random draw."""
+    """Train learned frequencies: by pursuit if a few explain the data, and else by descent."""
     if kernel.params.learned:
         _borrow_parameters(kernel, job)
-    pursuit = None
-    if kernel.raw_frequencies.requires_grad:
-        pursuit = make_pursuit(evidence, kernel, job, kernel.options["num_frequencies"])
-        with torch.no_grad():
-            pursuit.run(12)
-    if pursuit is not None and pursuit.best is not None and pursuit.best.atoms.noise < 1e-8:
+    pursuit = make_pursuit(evidence, kernel, job, kernel.options["num_frequencies"])
+    is_free = kernel.raw_frequencies.requires_grad
+    if is_free:
+        pursuit.run(12)
+    if not pursuit.is_exact:
+        kernel.scan_spread(evidence.residual(job.small), evidence.sizes)
+        scatter(evidence, kernel, job, 300)
+        if is_free and len(job.working.values) <= SCAN_ROWS:
+            pursuit.adopt(kernel)
+    floor = _DRIFT_NOISE
+    if pursuit.best is not None and pursuit.is_trustworthy and pursuit.best.atoms.noise < 1e-3 * floor:
         pursuit.install(evidence, kernel, resize=False)
-        if pursuit.is_exact:
-            return
         floor = max(pursuit.best.atoms.noise, LEAST_NOISE)
-    else:
-        evidence.set_noise(kernel.scan_spread(evidence.residual(job.small), evidence.sizes).noise)
-        evidence.floor = floor = 1e-4
+    if not pursuit.is_exact:
         evidence.value(job.working)
-        adam(evidence, job.working, affordable_steps(evidence, _STAGE_WORK, 300), job.tick)
-    evidence.value(job.working)
-    steps = affordable_steps(evidence, _STAGE_WORK, 200)
-    anneal(evidence, job.working, floor, steps, job.tolerance(job.working), job.tick)
+        steps = affordable_steps(evidence, _STAGE_WORK, 200)
+        anneal(evidence, job.working, floor, steps, job.tolerance(job.working), job.tick)
 
 
 def _borrow_parameters(kernel: SEPGPKernel, job: Job) -> None:
@@ -156,15 +180,18 @@ def _borrow_parameters(kernel: SEPGPKernel, job: Job) -> None:
 
 def train(kernel: Kernel, job: Job) -> Evidence:
     """Initialise and train any kernel that holds an EPGP or S-EPGP kernel."""
+    sparse = [part for part in solution_kernels(kernel) if isinstance(part, SEPGPKernel)]
+    for part in sparse:
+        part.reseed()
     evidence = prepare(kernel, job)
     if isinstance(kernel, SEPGPKernel):
         train_sparse(evidence, kernel, job)
         return evidence
     start(evidence, job)
-    if any(isinstance(part, SEPGPKernel) for part in solution_kernels(kernel)):
-        evidence.floor = 1e-4
+    if sparse:
+        evidence.floor = _DRIFT_NOISE
         adam(evidence, job.small, 200, job.tick)
-        anneal(evidence, job.working, 1e-4, 100, job.tolerance(job.working), job.tick)
+        anneal(evidence, job.working, _DRIFT_NOISE, 100, job.tolerance(job.working), job.tick)
     else:
         descend(evidence, job, job.small)
         train_smooth(evidence, job)

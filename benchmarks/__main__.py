@@ -1,0 +1,35 @@
+"""Run experiments and print their tables as Markdown: `python -m benchmarks [--quick] [--data FOLDER] [NAME ...]`."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import torch
+
+from .experiments import EXPERIMENTS
+from .harness import Settings, timed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(EXPERIMENTS)}; default: all"
+    )
+    parser.add_argument("--quick", action="store_true", help="a smoke test, whose figures mean nothing")
+    parser.add_argument("--data", type=Path, help="the folder with the measured data sets")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(EXPERIMENTS):
+        parser.error(f"unknown experiments {sorted(unknown)}; choose from {', '.join(EXPERIMENTS)}")
+    if arguments.data is not None and not arguments.data.is_dir():
+        parser.error(f"--data: {arguments.data} is not a folder")
+    torch.set_default_dtype(torch.float64)
+    settings = Settings(arguments.quick, arguments.data)
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    for name in arguments.names or EXPERIMENTS:
+        torch.manual_seed(0)
+        tables, seconds = timed(lambda name=name: list(EXPERIMENTS[name](settings)))
+        print(f"\n## {name} ({seconds:.0f} s)", *tables, sep="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,20 @@
+"""Each experiment takes the settings and yields tables."""
+
+from . import beyond, measured, paper, scaling, speed
+
+EXPERIMENTS = {
+    "maxwell": paper.maxwell,
+    "wave": paper.wave,
+    "wave_kinds": paper.wave_kinds,
+    "heat": paper.heat,
+    "face": paper.face,
+    "membrane": paper.membrane,
+    "laplace": paper.laplace,
+    "fields": beyond.fields,
+    "inverse": beyond.inverse,
+    "error_bars": beyond.error_bars,
+    "measured": measured.measured,
+    "solver": speed.solver,
+    "step": speed.step,
+    "million": scaling.million,
+}
