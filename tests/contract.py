@@ -8,6 +8,7 @@ import sympy as sp
 import torch
 
 from gpytorch_epgp import PDESystem
+from tests.algebra.oracles import solution_jets
 
 CORPUS = json.loads((Path(__file__).parent / "data" / "pde_corpus.json").read_text())
 
@@ -17,7 +18,7 @@ def corpus_system(case):
 
 
 class Derivatives:
-    """Partial derivatives (N, outputs) of `function` at `x` (N, n). Each row may depend on its own point only."""
+    """Partial derivatives of `function` (N, outputs) at `x` (N, n). Rows depend on their own point only."""
 
     def __init__(self, function, x):
         self.x = x.detach().requires_grad_()
@@ -57,7 +58,7 @@ def apply_operator(matrix, system, derivatives, params=None):
 
 
 def relative_residual(system, function, x, params=None):
-    """The largest residual, relative to the equation's largest term, or to the field where there is just one."""
+    """The largest residual, relative to the equation's largest term, or to the field if it has just one."""
     derivatives = Derivatives(function, x)
     residuals, sizes = apply_operator(system.matrix, system, derivatives, params)
     field = max(derivatives(k, ()).abs().max() for k in range(derivatives.num_outputs)).item()
@@ -89,3 +90,35 @@ def jet_dimension(kernel, order, count):
     jets = jets / jets.norm(dim=0)
     spectrum = torch.linalg.svdvals(jets)
     return int((spectrum > 1e-11 * spectrum[0]).sum())
+
+
+def exact_jets(system, order):
+    """The dimension of the solutions' Taylor polynomials, from a Groebner basis of the operator matrix."""
+    return solution_jets(sp.Matrix(system.substitute().matrix), system.frequencies, order)
+
+
+def in_units(kernel, origin, lengths, sizes=1.0):
+    """A view of `kernel` as a function of (x - origin) / lengths, with outputs divided by `sizes`."""
+    origin, lengths = torch.as_tensor(origin), torch.as_tensor(lengths)
+    sizes = torch.as_tensor(sizes).expand(kernel.num_outputs)
+
+    def scaled(x1, x2):
+        blocks = kernel(origin + lengths * x1, origin + lengths * x2).to_dense()
+        return blocks / sizes.repeat(x1.shape[-2]).unsqueeze(-1) / sizes.repeat(x2.shape[-2])
+
+    scaled.num_outputs, scaled.system = kernel.num_outputs, kernel.system
+    return scaled
+
+
+def assert_sound(kernel, system=None):
+    """`system` is the one to hold on the unit box, if not the kernel's own."""
+    system = system or kernel.system
+    x, centres = torch.rand(2, 6, len(system.coords))
+    assert relative_residual(system, random_column(kernel, centres), x) < 1e-9
+
+
+def assert_contract(kernel, system=None, order=3):
+    system = system or kernel.system
+    assert_sound(kernel, system)
+    expected = exact_jets(system, order)
+    assert jet_dimension(kernel, order, expected + 20) == expected

@@ -36,7 +36,7 @@ class Boundary:
         return {wall.axis: wall.position for wall in walls if wall is not None}
 
 
-def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall], bool]) -> Boundary:
+def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall, Sequence[int]], bool]) -> Boundary:
     """Meet walls by reflection where that loses no solution, one more by scattering; refuse the rest."""
     lattices = {
         system.coords.index(name): Lattice(2 * math.pi / period, 0.0, signed=True)
@@ -50,7 +50,7 @@ def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall], bool]
         found = []
         for wall in walls:
             signs = field_signs(system, wall)
-            if signs is not None and reflection_suffices(wall):
+            if signs is not None and reflection_suffices(wall, signs):
                 found.append(Mirror(axis, wall.position, signs))
         if len(walls) == 1:
             (single_walls if found else scattering).append(walls[0])
@@ -94,7 +94,8 @@ def boundary_components(system: PDESystem, boundary: Boundary) -> tuple[list[Com
 
     The second kind also holds what a branch point at zero hides, such as u = t for waves in a Neumann box.
     """
-    free, constant = list(system.components), []
+    free = list(system.components)
+    constant: list[Component] = []
     if boundary.lattices:
         free, constant = _lattice_components(system, boundary.lattices)
     wall = boundary.scattering_wall

@@ -66,7 +66,8 @@ class SheetBuilder:
         )
         if not sheets:
             raise ValueError(
-                f"Only the zero solution meets these conditions everywhere on the walls. {GENERAL_WAY}"
+                "These conditions leave only the zero solution, or solutions at exceptional frequencies, "
+                f"which a kernel cannot hold. {GENERAL_WAY}"
             )
         return sheets
 
@@ -194,7 +195,8 @@ class SheetBuilder:
 
     def _scattering(
         self, chart: Chart, components: Sequence[Component], axis: int, rows: list[Row], wall_rows: list[int]
-    ) -> tuple[Scattering, int, int]:
+    ) -> tuple[Scattering, Tensor]:
+        """The scattering of the chart's solutions, and the generic points that it was calibrated at."""
         monomials = position_monomials(components)
 
         def table_of(component: Component) -> MultiplierTable:
@@ -204,18 +206,20 @@ class SheetBuilder:
             chart.component, components, axis, wall_rows, monomials, table_of, self.params
         )
         points = chart(probe_frequencies(len(chart.forms), -6, 6, 16), self.context.params)
-        return scattering, *scattering.calibrate(points.flatten(0, 1).unsqueeze(1), self.context)
+        points = points.flatten(0, 1).unsqueeze(1)
+        scattering.calibrate(points, self.context)
+        return scattering, points
 
-    def _reflection_suffices(self, wall: Wall) -> bool:
-        """Whether the wall leaves no more than the half of the solutions that is symmetric."""
+    def _reflection_suffices(self, wall: Wall, signs: Sequence[int]) -> bool:
+        """Whether the wall leaves no solutions but those that are symmetric with these field `signs`."""
         rows = self.fields + rows_of(wall.operator)
         components = facing(self.system.components, wall.axis)
         for component in components:
             if not is_cylinder(component, wall.axis):
                 chart = ranked_charts(component, self.params, self.trials)[0][1]
                 wall_rows = list(range(len(self.fields), len(rows)))
-                _, rank, unknowns = self._scattering(chart, components, wall.axis, rows, wall_rows)
-                if unknowns - rank > (unknowns + 1) // 2:
+                scattering, points = self._scattering(chart, components, wall.axis, rows, wall_rows)
+                if not scattering.only_symmetric(points, self.context, signs):
                     return False
         return True
 

@@ -99,11 +99,11 @@ class Chart(nn.Module):
         return (self.critical_values(params.detach().unbind(-1)) != 0).all(-1)
 
     def check(self, params: Tensor) -> None:
-        """Refuse `params` (..., p) at which the chart is not regular, or has another set of real solutions."""
+        """Refuse `params` (..., p) at which the chart is not regular, or lacks some real solutions."""
         for index, sign in self.signs.items():
             if violated(params[..., index] * sign >= 0):
                 raise OutOfRangeError(
-                    f"The learned parameter {self.params[index]} has changed sign, which changes the type of "
+                    f"The learned parameter {self.params[index]} has changed sign, and with it the type of "
                     "the equations. Bound it with param_constraints=, or start it on the other side of zero."
                 )
         if self.critical and violated(self.is_regular(params)):

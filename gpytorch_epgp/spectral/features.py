@@ -93,44 +93,35 @@ def basis_functions(x: Tensor, modes: Modes) -> list[Tensor]:
     layout, functions = modes.layout, []
     others = [axis for axis in range(x.shape[-1]) if axis not in layout.mirrored]
     for term in range(modes.rates.shape[-2]):
-        rates, frequencies, support = (
-            t[..., term, :].mT for t in (modes.rates, modes.frequencies, modes.support)
-        )
-
-        def wave(
-            axes: list[int], sign: int = 1, z: tuple[Tensor, ...] = (rates, frequencies, support)
-        ) -> Pair:
-            return _exponential(
-                sign * x[..., axes], *(t[..., axes, :] for t in z), [layout.imaginary[a] for a in axes]
-            )
-
-        common = wave(others) if others else None
+        common = _exponential(x, modes, term, others) if others else None
         factors: dict[tuple[int, int], Pair] = {}
         for shape in layout.shapes:
             value = common
             for axis, parity in zip(layout.mirrored, shape.parities, strict=True):
                 if (axis, parity) not in factors:
                     if layout.imaginary[axis]:
-                        phase = x[..., axis : axis + 1] * frequencies[..., axis : axis + 1, :]
+                        phase = x[..., axis : axis + 1] * modes.frequencies[..., term, axis].unsqueeze(-2)
                         factors[axis, parity] = (phase.cos() if parity > 0 else phase.sin(), None)
                     else:
-                        (a, b), (c, d) = wave([axis]), wave([axis], -1)
+                        (a, b), (c, d) = (_exponential(y, modes, term, [axis]) for y in (x, -x))
                         assert b is not None and d is not None
                         factors[axis, parity] = ((a + parity * c) / 2, (b + parity * d) / 2)
                 value = factors[axis, parity] if value is None else _product(value, factors[axis, parity])
             assert value is not None
             if any(shape.powers):
-                value = _product(value, (torch.as_tensor(monomial(x, shape.powers)).unsqueeze(-1), None))
+                factor = torch.as_tensor(monomial(x, shape.powers), device=x.device)
+                value = _product(value, (factor.unsqueeze(-1), None))
             functions += [part for part in value if part is not None]
     return functions
 
 
-def _exponential(
-    x: Tensor, rates: Tensor, frequencies: Tensor, support: Tensor, imaginary: list[bool]
-) -> Pair:
-    phase = x @ frequencies
-    if all(imaginary):
+def _exponential(x: Tensor, modes: Modes, term: int, axes: list[int]) -> Pair:
+    """The factor (..., N, M) that the `axes` contribute to exp(<x, z>) at each mode's point `term`."""
+    x = x[..., axes]
+    phase = x @ modes.frequencies[..., term, :][..., axes].mT
+    if all(modes.layout.imaginary[axis] for axis in axes):
         return phase.cos(), phase.sin()
+    rates, support = (t[..., term, :][..., axes].mT for t in (modes.rates, modes.support))
     growth = x @ rates - support.sum(-2, keepdim=True)
     if growth.numel() and violated(growth.detach().amax() < _LARGEST_EXPONENT):
         raise OutOfRangeError(

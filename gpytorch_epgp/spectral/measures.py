@@ -71,7 +71,8 @@ def lattice_nodes(lattices: Sequence[Lattice], scale: Tensor, limit: int) -> Ten
     for lattice, step in zip(lattices, steps, strict=True):
         last = int(radius * step) + 1
         axes.append(
-            torch.arange(-last if lattice.signed else 0, last + 1, dtype=torch.float64) + lattice.offset
+            torch.arange(-last if lattice.signed else 0, last + 1, dtype=torch.float64, device="cpu")
+            + lattice.offset
         )
     grid = torch.cartesian_prod(*axes).reshape(-1, len(axes))
     distance, order = (grid / grid.new_tensor(steps)).square().sum(-1).sort(stable=True)

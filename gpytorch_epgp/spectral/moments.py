@@ -107,9 +107,11 @@ class GaussianMoments(ClosedForm):
     def forward(
         self, pairs: Pairs, context: Context, scale: Tensor, shift: Tensor | None, variances: Tensor
     ) -> Tensor:
+        evaluated: list[tuple[_Branch, Tensor, Tensor]] = []
         for branch in self.branches:
             branch.chart.check(context.params)
-        evaluated = [(branch, *map(real_if_possible, branch(context.params))) for branch in self.branches]
+            point, outputs = map(real_if_possible, branch(context.params))
+            evaluated.append((branch, point, outputs))
         total = None
         for (first, z1, left), (second, z2, right) in itertools.product(evaluated, repeat=2):
             mine, theirs = first.polynomial(pairs.x1, z1, context), second.polynomial(pairs.x2, z2, context)

@@ -15,7 +15,7 @@ from .frame import Context
 from .multipliers import ROUNDING, MultiplierTable
 from .polynomials import Powers
 from .tensors import nonzero, orthonormal_columns
-from .transversal import free_axes
+from .transversal import free_axes, vanish_on
 
 _SAME_LINE = 1e-11  # Frequencies along the wall that agree this well, relatively, are equal.
 
@@ -25,7 +25,7 @@ class Scattering(nn.Module):
 
     The line through a point z along the wall's normal meets the varieties in finitely many partners. On the
     wall they all share the factor exp(<x, z>), so the conditions are linear equations on their coefficients.
-    Where the whole line lies in the incident variety, multiples of the normal frequency serve as partners.
+    Where the whole line lies in a variety, a few of its points serve as partners.
 
     Args:
         incident: The component of the incident solutions.
@@ -53,15 +53,17 @@ class Scattering(nn.Module):
         self.tangents = [other for other in range(size) if other != axis]
         self.on_wall = [index for index, powers in enumerate(monomials) if powers[axis] == 0]
         self.table = table_of(incident)
-        self.multiples: list[float] = []
         self.charts: list[Chart] = []
         self.tables: list[MultiplierTable] = []
         self.own_chart: int | None = None
-        if is_cylinder(incident, axis):
-            self.multiples = [
-                (-1) ** (k + 1) / ((k + 3) // 2) for k in range(len(rows) * len(self.on_wall) + 1)
-            ]
-        else:
+        self.steps = [(-1) ** (k + 1) / ((k + 3) // 2) for k in range(len(rows) * len(self.on_wall) + 1)]
+        self.has_line = is_cylinder(incident, axis)
+        self.cylinders = [
+            table_of(c)
+            for c in components
+            if c is not incident and is_cylinder(c, axis) and vanish_on(incident, c.ideal)
+        ]
+        if not self.has_line:
             for component in components:
                 axes = free_axes(component, self.tangents)
                 chart = None if axes is None else Chart.on(component, coordinate_forms(axes, size), params)
@@ -69,15 +71,28 @@ class Scattering(nn.Module):
                     self.own_chart = len(self.charts) if component is incident else self.own_chart
                     self.charts.append(chart)
                     self.tables.append(table_of(component))
-        self.registered = nn.ModuleList([*self.charts, *self.tables])
+        self.registered = nn.ModuleList([*self.charts, *self.tables, *self.cylinders])
         self.rank = len(self.rows) * len(self.on_wall)
 
-    def calibrate(self, points: Tensor, context: Context) -> tuple[int, int]:
-        """Set the rank of the conditions from generic `points`; return it, and the number of unknowns."""
-        _, bases, conditions = self._solutions(points, context)
-        self.rank = int((torch.linalg.svdvals(conditions.nan_to_num(0, 0, 0)) > 1e-9).sum(-1).max())
-        present = torch.cat([(basis != 0).flatten(-4, -2).any(-2) for basis in bases], -1)
-        return self.rank, int(present.sum(-1).max())
+    def calibrate(self, points: Tensor, context: Context) -> None:
+        """Find how many conditions are independent at generic `points` (M, 1, n)."""
+        conditions = self._solutions(points, context)[2].nan_to_num(0, 0, 0)
+        self.rank = int((torch.linalg.svdvals(conditions) > 1e-9).sum(-1).max())
+
+    def only_symmetric(self, points: Tensor, context: Context, signs: Sequence[int]) -> bool:
+        """Whether the conditions leave no more solutions than the reflection with these field `signs` keeps.
+
+        The reflection swaps partners in pairs, and keeps half of their solutions. A point without a normal
+        frequency is its own image, and counts with the symmetric part of its solutions.
+        """
+        everywhere, bases, _ = self._solutions(points, context)
+        parities = (-1) ** self.table.monomial_powers[:, self.axis] * torch.tensor(signs).unsqueeze(-1)
+        antisymmetric = points.real.new_zeros(len(points))
+        for point, basis in zip(everywhere.unbind(-2), bases, strict=True):
+            shares = (basis.abs().square() * self.table.metric(context)).sum((-4, -1))[:, : len(signs)]
+            trace = (shares * parities).sum((-2, -1)) * (point[:, self.axis] == 0)
+            antisymmetric += (shares.sum((-2, -1)) - trace) / 2
+        return round(float(antisymmetric.nanmedian())) <= self.rank
 
     def forward(self, points: Tensor, incident: Tensor, context: Context) -> tuple[Tensor, Tensor]:
         """All points (..., M, T, n) and their table, from `points` (..., M, 1, n) and theirs, `incident`."""
@@ -119,8 +134,12 @@ class Scattering(nn.Module):
     def _partners(self, points: Tensor, context: Context) -> list[tuple[Tensor, MultiplierTable]]:
         normal = torch.arange(points.shape[-1], device=points.device) == self.axis
         partners = [
-            (torch.where(normal, multiple * points, points), self.table) for multiple in self.multiples
+            (torch.where(normal, k * points, points), self.table) for k in self.steps if self.has_line
         ]
+        for (
+            table
+        ) in self.cylinders:  # The incident's own normal frequency may be zero, so these use the box's.
+            partners += [(torch.where(normal, k / context.unit, points), table) for k in self.steps]
         for index, (chart, table) in enumerate(zip(self.charts, self.tables, strict=True)):
             fibre = chart(points[..., 0, [row.index(1) for row in chart.forms]], context.params)
             if index == self.own_chart:

@@ -177,7 +177,8 @@ class Sheet(nn.Module):
         imaginary = self.imaginary
         # A learned parameter may have left the range in which the sheet was probed.
         if rates is not None or (
-            context.params.shape[-1] and violated(points.real[..., list(imaginary)] == 0)
+            context.params.shape[-1]
+            and violated(points.real[..., [a for a, b in enumerate(imaginary) if b]] == 0)
         ):
             imaginary = (False,) * len(imaginary)
         parts = self.parts if imaginary == self.imaginary and rates is None else (0, 1)

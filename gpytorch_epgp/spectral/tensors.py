@@ -48,11 +48,13 @@ def orthonormal_columns(matrix: Tensor, rank: int, tolerance: float, metric: Ten
         product = left.conj() * right
         return (product if metric is None else product * metric).sum(-2, keepdim=True)
 
+    # Columns often tie in length. Rounding must not pick among them, or the basis would jump about.
+    preference = 1 - 1e-6 * torch.arange(matrix.shape[-1], device=matrix.device, dtype=torch.float64)
     found: list[Tensor] = []
     for step in range(rank):
         column = matrix
         if matrix.shape[-1] > 1:
-            pivot = inner(matrix.detach(), matrix.detach()).real.argmax(-1, keepdim=True)
+            pivot = (inner(matrix.detach(), matrix.detach()).real * preference).argmax(-1, keepdim=True)
             column = matrix.gather(-1, pivot.expand(*matrix.shape[:-1], 1))
         for earlier in found:  # A second pass removes what cancellation left of the first.
             column = column - earlier * inner(earlier, column)

@@ -23,6 +23,16 @@ def free_axes(
     return None
 
 
+def vanish_on(component: Component, polynomials: Sequence[sp.Expr]) -> bool:
+    """Whether all `polynomials` are zero on the component's variety, for generic parameters."""
+    if not polynomials or not component.ideal:
+        return not any(polynomials)
+    params = sorted(sp.Tuple(*component.ideal, *polynomials).free_symbols - {*component.frequencies}, key=str)
+    domain = sp.QQ.frac_field(*params) if params else sp.QQ
+    basis = sp.groebner(component.ideal, *component.frequencies, order="grevlex", domain=domain)
+    return all(map(basis.contains, polynomials))
+
+
 def constant_along(component: Component, free: Sequence[int]) -> Component:
     """The same solutions, with multipliers that do not hold the coordinates of the chart `free`.
 
@@ -51,11 +61,10 @@ def _tangents(component: Component, free: Sequence[int]) -> list[list[sp.Expr]]:
     """The derivatives of a point of the variety by each free frequency."""
     z = component.frequencies
     units = sp.eye(len(z))[list(free), :]
-    basis = sp.groebner(component.ideal, *z, order="grevlex", field=True)
     for equations in itertools.combinations(component.ideal, len(z) - len(free)):
         jacobian = units.col_join(sp.Matrix(equations).jacobian(z))
         determinant = sp.expand(jacobian.det())
-        if not basis.contains(determinant):
+        if not vanish_on(component, [determinant]):
             return (jacobian.adjugate().T / determinant).tolist()[: len(free)]
     raise AssertionError("A prime ideal is smooth at a generic point of its variety.")
 
