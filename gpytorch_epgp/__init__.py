@@ -1,8 +1,17 @@
 """GPyTorch kernels whose every sample solves a system of linear PDEs with constant coefficients."""
 
 from . import systems
-from .kernels import EPGPKernel, SEPGPKernel, SolutionMean
-from .models import FieldGP, UndeterminedParameterWarning, fit
+from .kernels import EPGPKernel, SEPGPKernel, SolutionMean, SumKernel
+from .models import (
+    FieldGP,
+    UndeterminedParameterWarning,
+    fit,
+    load,
+    pde_residual,
+    sample_posterior,
+    sample_prior,
+    save,
+)
 from .pde import EquationError, PDESystem
 
 __all__ = [
@@ -12,7 +21,13 @@ __all__ = [
     "PDESystem",
     "SEPGPKernel",
     "SolutionMean",
+    "SumKernel",
     "UndeterminedParameterWarning",
     "fit",
+    "load",
+    "pde_residual",
+    "sample_posterior",
+    "sample_prior",
+    "save",
     "systems",
 ]

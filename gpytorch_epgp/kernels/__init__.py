@@ -4,5 +4,6 @@ from .base import SolutionKernel
 from .epgp import EPGPKernel
 from .mean import SolutionMean
 from .sepgp import SEPGPKernel
+from .strategy import SumKernel
 
-__all__ = ["EPGPKernel", "SEPGPKernel", "SolutionKernel", "SolutionMean"]
+__all__ = ["EPGPKernel", "SEPGPKernel", "SolutionKernel", "SolutionMean", "SumKernel"]

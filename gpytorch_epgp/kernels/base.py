@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import sympy as sp
@@ -15,17 +16,19 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
-from ..linalg import ExactPredictionStrategy, LowRankOperator, low_rank_product
+from ..linalg import LowRankOperator, low_rank_product
 from ..pde import PDESystem
 from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
+from ..spectral.tensors import violated
 from .data_scales import SCAN_ROWS, Profile, bounding_box, natural_sizes, profile_evidence
 from .feature_map import feature_root
 from .hyperparameters import constrained, set_constrained
-from .inputs import Columns, Observations, as_tensor, chart_axes, domain_box, name_list
+from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
 from .parameters import PDEParameters
+from .strategy import SolutionStrategy, SumKernel, summands
 
 Self = TypeVar("Self", bound="SolutionKernel")
 
@@ -33,16 +36,16 @@ Self = TypeVar("Self", bound="SolutionKernel")
 class SolutionKernel(Kernel):
     """A kernel whose samples solve `system`; the base class of `EPGPKernel` and `SEPGPKernel`.
 
-    For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs, interleaved as
-    `MultitaskMultivariateNormal` expects. A right-hand side of the system belongs in `SolutionMean`.
+    For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs,
+    interleaved as `MultitaskMultivariateNormal` expects. A right-hand side belongs in `SolutionMean`.
 
     Args:
         system: The equations, with any conditions.
         outputs: What is observed: linear differential expressions such as "u_x + 2*v". Default: the fields.
         indexed: Whether a last input column holds an index into `outputs`. The kernel is then scalar.
         learn: The parameters of the system to learn. They are in `kernel.params`.
-        charts: Which coordinates' frequencies are free and imaginary, such as ["x", "t"] or ["x y"], or "all".
-            Charts are summed. Default: the one in which solutions grow least.
+        charts: Which coordinates' frequencies are free and imaginary, such as ["x", "t"] or ["x y"], or
+            "all". Charts are summed. Default: the one in which solutions grow least.
         tie_branches: Whether to average over each fibre, as the paper does. Waves are then even in time.
         domain: One (low, high) per coordinate. Solutions that grow are scaled to size one on this box.
             Default: the box of the data given to `initialize_from_data`, and until then the origin.
@@ -137,26 +140,43 @@ class SolutionKernel(Kernel):
 
     def features(self, x: Tensor) -> Tensor:
         """The real features Phi (..., N * outputs, F) at `x` (..., N, columns): the kernel is Phi @ Phi.T."""
-        x = as_tensor(x, "x")
-        x = x.unsqueeze(-1) if x.dim() == 1 else x
-        x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
-        self.columns.check(x)
-        context = self.context()
+        x, context = self.checked(as_tensor(x, "x")), self.context()
         return to_dense(
             feature_root(x, context.origin, self.modes(context), self.columns, self._result_dtype(x))
         )
+
+    def checked(self, x: Tensor) -> Tensor:
+        """The active columns of `x`, or an error that says what is wrong with them."""
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
+        self.columns.check(x)
+        return self._floating(x)
+
+    def _floating(self, x: Tensor) -> Tensor:
+        if x.is_floating_point():
+            if x.dtype != torch.float64:
+                check_resolved(self.space.frame.box, x.dtype)
+            return x
+        converted = x.to(self.raw_variance.dtype)
+        if violated(converted.double() == x.double()):
+            raise ValueError(
+                f"{converted.dtype} cannot hold these whole numbers. Call .double() on the model."
+            )
+        return converted
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
             raise ValueError("A PDE couples its coordinates, so last_dim_is_batch is not supported.")
-        if _are_same(x1, x2):
-            x2 = x1
-        else:
-            self.columns.check(x2)
         self.columns.check(x1)
-        return self._covariance(x1, x2, diag)
+        if _are_same(x1, x2):
+            x1 = self._floating(x1)
+            return self._covariance(x1, x1, diag)
+        self.columns.check(x2)
+        if diag and x1.shape[-2] != x2.shape[-2]:
+            raise ValueError(f"diag=True pairs the inputs, but there are {x1.shape[-2]} and {x2.shape[-2]}.")
+        return self._covariance(self._floating(x1), self._floating(x2), diag)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
         context, dtype = self.context(), self._result_dtype(x1)
@@ -168,10 +188,13 @@ class SolutionKernel(Kernel):
         return (to_dense(left) * to_dense(right)).sum(-1) if diag else low_rank_product(left, right)
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
-        x1, x2 = (x if x is None or x.is_floating_point() or x.is_complex() else x.double() for x in (x1, x2))
-        if self.active_dims is None:  # Evaluation is lazy, and a mistake should be reported where it is made.
-            self.columns.check_count(x1.shape[-1] if x1.dim() > 1 else 1)
-        if diag and x1.dim() > 1 and x1.dim() - 2 < len(self.batch_shape):
+        x1, x2 = as_tensor(x1, "x1"), None if x2 is None else as_tensor(x2, "x2")
+        for x in (x1,) if x2 is None else (x1, x2):
+            self.checked(x)  # Evaluation is lazy, and a mistake should be reported where it is made.
+        x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
+        if diag and x2 is not None and x2.dim() > x1.dim():
+            x1 = x1.expand(*torch.broadcast_shapes(x2.shape[:-2], x1.shape[:-2]), *x1.shape[-2:])
+        if diag and x1.dim() - 2 < len(self.batch_shape):
             # GPyTorch would take a batch of as many diagonals as points for a full matrix.
             x1 = x1.expand(*torch.broadcast_shapes(self.batch_shape, x1.shape[:-2]), *x1.shape[-2:])
         return super().__call__(x1, x2, diag=diag, **params)
@@ -182,7 +205,10 @@ class SolutionKernel(Kernel):
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> Any:
-        return ExactPredictionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+        return SolutionStrategy(train_inputs, train_prior_dist, train_labels, likelihood)
+
+    def __add__(self, other: Kernel) -> Kernel:
+        return SumKernel(self, *summands(other))
 
     def _result_dtype(self, x: Tensor) -> torch.dtype:
         return torch.promote_types(x.dtype, self.raw_variance.dtype)
@@ -217,7 +243,8 @@ class SolutionKernel(Kernel):
                 side = int(wall.position >= data.coordinates[:, wall.axis].mean())
                 edge = data.coordinates[:, wall.axis].aminmax()[side]
                 box[side, wall.axis] = (max if side else min)(wall.position, float(edge))
-            frame.set_box(box)
+            with self._frozen_values_kept():
+                frame.set_box(box)
         symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
         measured = data.per_output(data.values.square()).sqrt()
         fields, outputs = natural_sizes(
@@ -231,16 +258,27 @@ class SolutionKernel(Kernel):
         """Spread the frequencies as widely as the evidence prefers, and scale the variances to the data."""
         best, chosen = Profile(math.inf, 1.0, 1.0), 0
         for step in range(16 if any(sheet.dimension for sheet in self.sheets) else 1):
-            self.set_spread(2.0 ** (step - 1))
+            with self._frozen_values_kept():
+                self.set_spread(2.0 ** (step - 1))
             profile = self.profile(data, sizes)
             # A tie means that the data looks like noise so far, or cannot tell.
             if profile.loss < best.loss - 0.5:
                 best, chosen = profile, step
             elif step > chosen + (1 if best.noise < 0.3 else 5):
                 break
-        self.set_spread(2.0 ** (chosen - 1))
-        set_constrained(self, "variance", self.variance * best.amplitude, clamp=True)
+        with self._frozen_values_kept():
+            self.set_spread(2.0 ** (chosen - 1))
+            set_constrained(self, "variance", self.variance * best.amplitude, clamp=True)
         return best
+
+    @contextmanager
+    def _frozen_values_kept(self) -> Iterator[None]:
+        """A hyperparameter that the user has frozen keeps its value, in the user's units."""
+        names = [n for n in ("scale", "shift", "frequencies", "variance") if hasattr(self, f"raw_{n}")]
+        values = {n: getattr(self, n).clone() for n in names if not getattr(self, f"raw_{n}").requires_grad}
+        yield
+        for name, value in values.items():
+            setattr(self, name, value)
 
     @torch.no_grad()
     def profile(self, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
@@ -252,12 +290,12 @@ class SolutionKernel(Kernel):
         return profile_evidence(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
 
     def set_spread(self, spread: float) -> None:
-        """Reset to frequencies of about `spread` radians per half-width of the box, with balanced variances."""
+        """Reset to frequencies of about `spread` radians per half of the box, and balanced variances."""
         raise NotImplementedError
 
     def with_outputs(self: Self, outputs: str | Sequence[str], indexed: bool = False) -> Self:
-        """A copy of this kernel, with its hyperparameters, that observes other `outputs` of the same fields."""
-        options = self.options | {"outputs": outputs, "indexed": indexed}
+        """A copy, with the same hyperparameters, that observes other `outputs` of the same fields."""
+        options: dict[str, Any] = self.options | {"outputs": outputs, "indexed": indexed}
         with torch.random.fork_rng(devices=[]):
             fresh = type(self)(self.system, **options, batch_shape=self.batch_shape).to(
                 self.raw_variance.device

@@ -30,15 +30,15 @@ class EPGPKernel(SolutionKernel):
     e^{\langle x, z_b \rangle + \langle x', \bar z_b \rangle - 2 H(\operatorname{Re} z_b)}\big],
     \quad w \sim N(\text{shift}_b, \operatorname{diag}\,\text{scale}_b^2)$$
 
-    Here `b` runs over the sheets (varieties, charts and branches), `z_b` is the point above the free frequencies
-    `iw`, `D_g` are the multipliers, and `H` is the supporting function of the domain. The integral is in closed
-    form for Gaussian moments, the 3-D light cone and spheres, and otherwise a sum over frozen points. Use
-    `SEPGPKernel` for fields that are a few plane waves.
+    Here `b` runs over the sheets (varieties, charts and branches), `z_b` is the point above the free
+    frequencies `iw`, `D_g` are the multipliers, and `H` is the supporting function of the domain. The
+    integral is in closed form for Gaussian moments, the 3-D light cone and spheres, and otherwise a sum over
+    frozen points. Use `SEPGPKernel` for fields that are a few plane waves.
 
     Args:
         system: The equations.
-        num_frequencies: Frozen points per sheet. Giving it rules out the closed form, so that the kernel has low
-            rank. Between walls it limits the discrete frequencies.
+        num_frequencies: Frozen points per sheet. Giving it rules out the closed form, so that the kernel
+            has low rank. Between walls it limits the discrete frequencies.
         scale: The starting deviation of the frequencies, an inverse length.
         shift: True, or a starting value, to learn the mean of the frequencies.
         scale_prior: A GPyTorch prior on `scale`.
@@ -46,8 +46,8 @@ class EPGPKernel(SolutionKernel):
         shift_prior: A GPyTorch prior on `shift`.
         variance_prior: A GPyTorch prior on `variance`.
         variance_constraint: A GPyTorch constraint on `variance`.
-        **options: `outputs`, `indexed`, `learn`, `charts`, `tie_branches`, `domain` and the other arguments of
-            `SolutionKernel`.
+        **options: `outputs`, `indexed`, `learn`, `charts`, `tie_branches`, `domain` and the other arguments
+            of `SolutionKernel`.
 
     Attributes:
         scale: (*batch, sheets, free frequencies).
@@ -138,7 +138,7 @@ class EPGPKernel(SolutionKernel):
             self.raw_shift.copy_(broadcast_value("shift", value, self.raw_shift) / self._frequency_units())
 
     def modes(self, context: Context, count: int | None = None) -> list[Modes]:
-        """The frozen solutions. A closed form has none of its own, and is approximated with `count` per sheet."""
+        """The frozen solutions. A closed form has none, and is approximated with `count` per sheet."""
         if self.integrals is not None and count is None:
             raise ValueError(
                 "This kernel has a closed form, of infinite rank. Pass num_frequencies= to get features."

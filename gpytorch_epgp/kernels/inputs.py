@@ -38,8 +38,8 @@ class Columns:
         index = x[..., -1]
         if self.indexed and violated((index == index.long()) & (index >= 0) & (index < self.num_outputs)):
             raise ValueError(
-                f"The last input column is the output index, a whole number from 0 to {self.num_outputs - 1}, but "
-                f"holds values from {index.min().item():g} to {index.max().item():g}."
+                f"The last input column is the output index, an integer from 0 to {self.num_outputs - 1}, "
+                f"but holds values from {index.min().item():g} to {index.max().item():g}."
             )
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -51,12 +51,21 @@ class Columns:
         return 1 if self.indexed else self.num_outputs
 
 
+def check_resolved(box: Tensor, dtype: torch.dtype) -> None:
+    """Refuse a `dtype` that has fewer than a thousand values along a side of `box` (2, n)."""
+    width = box[1] - box[0]
+    if violated((width == 0) | (box.abs().amax(0) * torch.finfo(dtype).eps <= 1e-3 * width)):
+        raise ValueError(f"{dtype} cannot resolve inputs so far from zero, such as timestamps. Use float64.")
+
+
 def as_tensor(values: Any, name: str) -> Tensor:
     """A tensor from a tensor, an array, a data frame or nested lists. Masked entries become NaN."""
     if torch.is_tensor(values):
         return values
     try:
-        array = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        )
         if array.dtype.kind in "mM":
             raise TypeError("convert dates to numbers in the equation's unit of time")
         if array.dtype not in (np.float32, np.float64) and array.dtype.kind != "c":
@@ -68,7 +77,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 @dataclass(frozen=True)
 class Observations:
-    """Checked measurements in float64: `x` is (N, columns), and `y` (N, rows per input) with NaN where missing."""
+    """Checked measurements in float64: `x` (N, columns), and `y` (N, rows per input), NaN where missing."""
 
     x: Tensor
     y: Tensor
@@ -102,11 +111,7 @@ class Observations:
         if bool(y.isnan().all()):
             raise ValueError("There is no data: every value of y is NaN.")
         if x.dtype == torch.float32:
-            spread = x.amax(0) - x.amin(0)
-            if bool(((spread > 0) & (x.abs().amax(0) * torch.finfo(x.dtype).eps > 1e-3 * spread)).any()):
-                raise ValueError(
-                    "float32 cannot resolve inputs so far from zero, such as timestamps. Use float64."
-                )
+            check_resolved(torch.stack([x.amin(0), x.amax(0)]), x.dtype)
         return cls(x.double().clone(), y.to(x.device, torch.float64).reshape(expected).clone(), columns)
 
     @property
@@ -131,7 +136,7 @@ class Observations:
         return index[self.observed]
 
     def per_output(self, values: Tensor) -> Tensor:
-        """The mean (outputs,) of `values`, which has one entry per measurement; NaN for unmeasured outputs."""
+        """The mean (outputs,) of `values`, one per measurement; NaN for unmeasured outputs."""
         sums = values.new_zeros(self.columns.num_outputs).index_add(0, self.outputs, values)
         return sums / self.outputs.bincount(minlength=self.columns.num_outputs)
 

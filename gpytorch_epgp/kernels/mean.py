@@ -16,9 +16,9 @@ from .base import SolutionKernel
 class SolutionMean(Mean):
     """The mean m(x) = particular solution + learned constant solution, for the outputs of `kernel`.
 
-    Stock means can leave the solution set: a constant does not solve Helmholtz's equation, nor meet a Dirichlet
-    condition. This one solves the system with its right-hand side and conditions, and follows the kernel's
-    learned parameters. For inputs (..., N, columns) it is (..., N), or (..., N, outputs) with several outputs.
+    Stock means can leave the solution set: a constant does not solve Helmholtz's equation, nor meet a
+    Dirichlet condition. This one solves the system with its right-hand side and conditions, and follows the
+    kernel's learned parameters. For inputs (..., N, columns) it is (..., N), or (..., N, outputs).
 
     Args:
         kernel: The kernel of the same model.
@@ -77,7 +77,7 @@ class SolutionMean(Mean):
         )
 
     def place_constant(self, offset: Tensor, step: Tensor | None = None) -> None:
-        """Set the constant's coefficients to `offset`, and their change per unit of the raw parameter to `step`."""
+        """Set the constant's coefficients to `offset`, and their change per raw unit to `step`."""
         from_bits(self.offset_bits).copy_(offset)
         if step is not None:
             from_bits(self.step_bits).copy_(step)
@@ -90,9 +90,8 @@ class SolutionMean(Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         kernel = self.kernel
+        x = kernel.checked(x)
         dtype = torch.promote_types(x.dtype, kernel.raw_variance.dtype)
-        x = x if kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
-        kernel.columns.check(x)
         coordinates, index = kernel.columns.split(x)
         params = kernel.params.stacked().unsqueeze(-2).unbind(-1)
         batch = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])

@@ -30,8 +30,8 @@ class _Item:
 class PDEParameters(gpytorch.Module):
     """A mapping from each parameter's name to its value, a tensor. Learned ones can be assigned.
 
-    Without a constraint, a learned parameter is `start * exp(raw)` and so keeps its sign; one that starts at zero
-    is `raw` itself. With a constraint it is `constraint.transform(raw)`.
+    Without a constraint, a learned parameter is `start * exp(raw)` and so keeps its sign; one that starts
+    at zero is `raw` itself. With a constraint it is `constraint.transform(raw)`.
 
     Example:
         >>> kernel = EPGPKernel(systems.heat(1, kappa=0.1), learn=["kappa"])
@@ -79,8 +79,8 @@ class PDEParameters(gpytorch.Module):
         current = self[name]
         if name not in self.learned:
             raise ValueError(
-                f"{name!r} is built into this kernel. Make a new kernel from system.with_params({name}=...), or "
-                "list it in learn= (and freeze it with requires_grad_(False) if it should not be trained)."
+                f"{name!r} is built into this kernel. Make a new one from system.with_params({name}=...), "
+                "or list it in learn= (and freeze it with requires_grad_(False) to keep it from training)."
             )
         if name in self.bounded:
             set_constrained(self, name, value)
@@ -134,7 +134,7 @@ class PDEParameters(gpytorch.Module):
             for name, theirs, mine in pairs:
                 if theirs != mine and (name not in self.learned or 0 in (theirs, mine)):
                     raise RuntimeError(
-                        f"The state was saved from a system with {name} = {theirs}, but this kernel is built on "
+                        f"The state was saved from a system with {name} = {theirs}, but this kernel has "
                         f"{name} = {mine}. Build it from system.with_params({name}={theirs})."
                     )
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -34,14 +34,14 @@ class SEPGPKernel(SolutionKernel):
 
     Args:
         system: The equations.
-        num_frequencies: The number of points on each sheet, or a list with one number per sheet. A sheet without
-            free frequencies has one point.
+        num_frequencies: The number of points on each sheet, or a list with one number per sheet. A sheet
+            without free frequencies has one point.
         complex_frequencies: Whether free frequencies have a learned real part too.
         frequency_prior: A GPyTorch prior on `frequencies`.
         variance_prior: A GPyTorch prior on `variance`.
         variance_constraint: A GPyTorch constraint on `variance`.
-        **options: `outputs`, `indexed`, `learn`, `charts`, `tie_branches`, `domain` and the other arguments of
-            `SolutionKernel`.
+        **options: `outputs`, `indexed`, `learn`, `charts`, `tie_branches`, `domain` and the other arguments
+            of `SolutionKernel`.
 
     Attributes:
         frequencies: The imaginary parts of the free frequencies, (*batch, M, d), sheet after sheet. Discrete
@@ -82,11 +82,14 @@ class SEPGPKernel(SolutionKernel):
             [n if sheet.dimension else min(n, 1) for n, sheet in zip(counts, self.sheets, strict=True)]
         )
         add_prior(self, "frequencies", frequency_prior)
+        self.reseed()
         self.set_spread(1.0 if self.options["domain"] is None else 2.0)
 
     def resize(self, counts: Sequence[int]) -> None:
-        """Make room for `counts` points on the sheets. All hyperparameters of the points are new, and zero."""
-        self.options["num_frequencies"] = list(counts)
+        """Make room for `counts` points on the sheets. Their hyperparameters are all new, and zero."""
+        self.options["num_frequencies"] = [int(count) for count in counts]
+        # In the state too, which would otherwise not say which sheet a point lies on.
+        self.register_buffer("counts", torch.tensor(list(counts), device=self.raw_variance.device))
         shape = (*self.batch_shape, sum(counts))
         width = max(1, *(sheet.dimension for sheet in self.sheets))
         is_free = any(None in sheet.lattices for sheet, _ in self.slots())
@@ -127,11 +130,13 @@ class SEPGPKernel(SolutionKernel):
             found.append(sheet.modes(frequencies, amplitudes[..., span], context, rates=rates))
         return found
 
+    def reseed(self) -> None:
+        """Take a new draw, from torch's global generator, for `set_spread` to scale."""
+        self._seed = int(torch.randint(2**31, (), device="cpu"))
+
     @torch.no_grad()
     def set_spread(self, spread: float) -> None:
         # The same draw at every spread lets a scan compare spreads alone.
-        if not hasattr(self, "_seed"):
-            self._seed = int(torch.randint(2**31, (), device="cpu"))
         generator = torch.Generator().manual_seed(self._seed)
         draw = torch.randn(self.raw_frequencies.shape, generator=generator, dtype=torch.float64, device="cpu")
         self.raw_frequencies.copy_(spread * draw)
@@ -148,6 +153,17 @@ class SEPGPKernel(SolutionKernel):
         if self.has_rates:
             self.raw_rates.zero_()
         set_constrained(self, "variance", 1 / self.raw_variance.shape[-1], clamp=True)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        stored = state_dict.get(prefix + "counts")
+        if stored is not None and not stored.is_meta and stored.tolist() != self.options["num_frequencies"]:
+            if len(stored) != len(self.sheets):
+                raise RuntimeError(
+                    f"The state has points on {len(stored)} sheets, but this kernel has {len(self.sheets)}. "
+                    "Build it with the same system, charts and tie_branches."
+                )
+            self.resize(stored.tolist())
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _frequency_units(self) -> Tensor:
         units = self.raw_frequencies.new_ones(self.raw_frequencies.shape[-2:], dtype=torch.float64)

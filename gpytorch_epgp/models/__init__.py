@@ -3,5 +3,17 @@
 from .field_gp import FieldGP
 from .fitting import fit
 from .inverse import UndeterminedParameterWarning
+from .residual import pde_residual
+from .samples import sample_posterior, sample_prior
+from .storage import load, save
 
-__all__ = ["FieldGP", "UndeterminedParameterWarning", "fit"]
+__all__ = [
+    "FieldGP",
+    "UndeterminedParameterWarning",
+    "fit",
+    "load",
+    "pde_residual",
+    "sample_posterior",
+    "sample_prior",
+    "save",
+]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,14 +9,18 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.means import Mean
+from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..kernels import SolutionKernel, SolutionMean
+from ..kernels.composite import observing
+from ..kernels.hyperparameters import broadcast_value
 from ..kernels.inputs import Observations, as_tensor
 from ..linalg import ExactPredictionStrategy
+from ..linalg.tracking import Snapshot
 from .distributions import FieldNormal, MultitaskFieldNormal, make_likelihood
+from .samples import FunctionSamples, sample_posterior
 
 
 def solution_kernels(kernel: Kernel) -> list[SolutionKernel]:
@@ -35,8 +38,8 @@ def solution_kernels(kernel: Kernel) -> list[SolutionKernel]:
 class FieldGP(ExactGP):
     """An `ExactGP` on a field, exact at any size and noise, with NaN in `y` as missing values.
 
-    `model(x)` takes a tensor or an array (N, columns) and gives the posterior of the outputs, without noise: its
-    mean is (N,), or (N, outputs) with several outputs. `model.likelihood(model(x))` adds the noise.
+    `model(x)` takes a tensor or an array (N, columns) and gives the posterior of the outputs, without
+    noise: its mean is (N,), or (N, outputs) with several. `model.likelihood(model(x))` adds the noise.
 
     Args:
         x: The training inputs (N, columns).
@@ -55,14 +58,19 @@ class FieldGP(ExactGP):
         torch.Size([4, 2])
     """
 
+    prediction_strategy: Any
+
     def __init__(self, x: Any, y: Any, kernel: Kernel, mean: Mean | None = None) -> None:
         first = solution_kernels(kernel)[0]
+        if any(each.active_dims is not None for each in (kernel, *solution_kernels(kernel))):
+            raise ValueError("A FieldGP uses all columns. Select them from x, and leave out active_dims.")
         data = Observations.of(x, y, first.columns)
         super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns))
         self.columns = first.columns
         self.covar_module = kernel
         self.mean_module = SolutionMean(first, constant=False) if mean is None else mean
         self.param_errors: dict[str, float] = {}
+        self._mean_state: Snapshot | None = None
         self.to(data.x)
 
     @property
@@ -72,9 +80,9 @@ class FieldGP(ExactGP):
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
-        value = torch.as_tensor(value, dtype=self.noise.dtype, device=self.noise.device).expand(
-            self.noise.shape
-        )
+        value = broadcast_value("noise", value, self.noise).to(self.noise)
+        if bool((value < 0).any()):
+            raise ValueError(f"noise is a variance, and cannot be negative, but is {value.tolist()}.")
         setattr(self.likelihood, "task_noises" if self.columns.rows_per_input > 1 else "noise", value)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -83,9 +91,9 @@ class FieldGP(ExactGP):
 
     def __call__(self, x: Any, **kwargs: Any) -> MultivariateNormal:
         x = self._checked(x)
-        if not self.training and self.prediction_strategy is None and settings.prior_mode.off():
-            self.prediction_strategy = ExactPredictionStrategy.from_model(self)
-        # GPyTorch's only check here is a warning against predicting at the training inputs, which is fine to do.
+        if not self.training and settings.prior_mode.off():
+            self._renew_strategy()
+        # GPyTorch's only check here warns against predicting at the training inputs, which is fine.
         with settings.debug(self.training and settings.debug.on()):
             distribution = super().__call__(x, **kwargs)
         if self.columns.indexed:
@@ -102,38 +110,72 @@ class FieldGP(ExactGP):
         Returns:
             A distribution whose mean is (N,) for one output, and (N, outputs) for several.
         """
-        kernel = self.covar_module
-        if not isinstance(kernel, SolutionKernel) or not isinstance(self.mean_module, SolutionMean):
-            raise TypeError(
-                "predict needs a plain EPGPKernel or SEPGPKernel. List the quantities in outputs= instead."
-            )
-        wanted = (
-            kernel.system.fields if outputs is None else [outputs] if isinstance(outputs, str) else outputs
-        )
-        count = kernel.general_system.operator(list(wanted)).rows
-        joint = kernel.with_outputs([*kernel.outputs, *wanted], indexed=True)
-        mean = SolutionMean(joint, constant=self.mean_module.constants is not None).to(self.noise)
-        mean.load_state_dict(copy.deepcopy(self.mean_module.state_dict()))
-
-        data = Observations.of(self.train_inputs[0], self.train_targets, self.columns)
-        points = data.coordinates.repeat_interleave(self.columns.rows_per_input, 0)[data.observed]
-        model = FieldGP(torch.cat([points, data.outputs.unsqueeze(-1)], -1), data.values, joint, mean).eval()
-        model.noise = torch.cat([self.noise.detach(), self.noise.new_ones(count)])
-
-        x = as_tensor(x, "x").to(data.x)
+        x = as_tensor(x, "x")
         x = x.unsqueeze(-1) if x.dim() == 1 else x
-        if x.dim() != 2 or x.shape[-1] != points.shape[-1]:
+        if x.dim() != 2 or x.shape[-1] != len(self.columns.coords):
             raise ValueError(
                 f"x must be a matrix with the columns {list(self.columns.coords)}, not {tuple(x.shape)}."
             )
+        fields = solution_kernels(self.covar_module)[0].system.fields
+        model = self._observing(
+            fields if outputs is None else [outputs] if isinstance(outputs, str) else outputs
+        )
+        count = model.columns.num_outputs - self.columns.num_outputs
+        x = x.to(model.noise.device)
         index = torch.arange(count, device=x.device).repeat(len(x)) + self.columns.num_outputs
         posterior = model(torch.cat([x.repeat_interleave(count, 0), index.unsqueeze(-1)], -1))
         if count == 1:
             return FieldNormal(posterior.mean, posterior.lazy_covariance_matrix)
         return MultitaskFieldNormal(posterior.mean.reshape(-1, count), posterior.lazy_covariance_matrix)
 
+    def sample_functions(
+        self,
+        num_samples: int | None = None,
+        *,
+        num_frequencies: int = 1024,
+        generator: torch.Generator | int | None = None,
+    ) -> FunctionSamples:
+        """Posterior samples as functions of the model's inputs: `sample_posterior(self, ...)`."""
+        return sample_posterior(self, num_samples, num_frequencies=num_frequencies, generator=generator)
+
+    def _observing(self, outputs: Sequence[str]) -> FieldGP:
+        """The same posterior as an indexed model, with `outputs` after the model's own."""
+        if not len(outputs):
+            raise ValueError("outputs is empty. Leave it out to predict the fields.")
+        joint, own = observing(self.covar_module, outputs), self.mean_module
+        mean: Mean = ZeroMean()
+        if isinstance(own, SolutionMean):
+            source = solution_kernels(joint)[0]
+            if own.kernel is not solution_kernels(self.covar_module)[0]:
+                source = observing(own.kernel, outputs).to(self.noise.device, torch.float64)
+            mean = SolutionMean(source, constant=own.constants is not None).to(self.noise)
+            mean.load_state_dict(own.state_dict())
+        elif not isinstance(own, ZeroMean):
+            raise TypeError(
+                f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
+            )
+        data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns)
+        points = data.coordinates.repeat_interleave(self.columns.rows_per_input, 0)[data.observed]
+        model = FieldGP(torch.cat([points, data.outputs.unsqueeze(-1)], -1), data.values, joint, mean).eval()
+        count = model.columns.num_outputs - self.columns.num_outputs
+        model.noise = torch.cat([self.noise.detach(), self.noise.new_ones(count)])
+        return model.requires_grad_(False)
+
+    def _renew_strategy(self) -> None:
+        """The strategy follows the kernel and the noise by itself, but not the mean."""
+        mean = self.mean_module
+        watched = [*mean.parameters(), *mean.buffers()]
+        if isinstance(mean, SolutionMean):
+            watched.append(mean.kernel.params.stacked().detach())
+        is_current = self._mean_state is not None and self._mean_state.matches(watched)
+        if self.prediction_strategy is None or not is_current:
+            self.prediction_strategy = ExactPredictionStrategy.from_model(self)
+            self._mean_state = Snapshot(watched)
+
     def _checked(self, x: Any) -> Tensor:
         x = as_tensor(x, "x")
         x = x.unsqueeze(-1) if x.dim() == 1 else x
-        self.columns.check(x)
+        x = solution_kernels(self.covar_module)[0].checked(
+            x if x.is_floating_point() or x.is_complex() else x.double()
+        )
         return x.to(self.train_inputs[0])

@@ -1,0 +1,194 @@
+"""Saving a fitted model as plain data, and loading it without running any code from the file."""
+
+from __future__ import annotations
+
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.means import ZeroMean
+from torch import Tensor
+
+from ..kernels import SolutionMean
+from ..kernels.description import (
+    build_constraint,
+    build_kernel,
+    cannot_save,
+    describe_constraint,
+    describe_kernel,
+)
+from .field_gp import FieldGP, solution_kernels
+
+FORMAT = 1
+_KIND = "gpytorch_epgp.FieldGP"
+_PROBE_POINTS = 6
+
+
+def save(model: FieldGP, path: str | os.PathLike[str]) -> None:
+    """Write a model, with its equations and its training data, to one file.
+
+    The file holds tensors, numbers and text alone. It replaces `path` only once it is complete.
+
+    Args:
+        model: A `FieldGP`, such as `fit` returns. Its kernel is an `EPGPKernel` or `SEPGPKernel`, or is built
+            from those by `ScaleKernel`, sums and products.
+        path: The file.
+
+    Raises:
+        ValueError: If the file could not hold all of the model, such as a stock kernel or a custom prior.
+
+    Example:
+        >>> save(fit(systems.heat(1), x, y), "heat.pt")  # doctest: +SKIP
+        >>> model = load("heat.pt")  # doctest: +SKIP
+    """
+    if type(model) is not FieldGP:
+        raise TypeError(
+            f"save(model, path) needs a FieldGP, not {type(model).__name__}. For a model of your own, store "
+            "model.state_dict()."
+        )
+    content = _describe(model)
+    try:
+        twin = _build(content)
+    except (RuntimeError, TypeError, ValueError, AttributeError) as error:
+        raise cannot_save(f"this model, which was changed after it was built ({error})") from error
+    if differences := _structure(model) ^ _structure(twin):
+        raise cannot_save(f"these parts of the model: {', '.join(sorted(differences))}")
+    if not _has_same_prior(twin, content):
+        raise cannot_save("this model: rebuilt from its options and its state, it has another prior")
+    path = Path(path).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            torch.save(content, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> FieldGP:
+    """Read a model that `save` wrote. It is in eval mode and on the CPU, and predicts as the saved one did.
+
+    Raises:
+        ValueError: If the file is not from `save`, is damaged, or has a newer format.
+    """
+    content = _read(Path(path))
+    version = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(version, int) or content.get("kind") != _KIND or version < 1:
+        raise ValueError(f"{path} was not written by gpytorch_epgp.save. For a state_dict, use torch.load.")
+    if version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, but this version reads up to {FORMAT}. Upgrade gpytorch_epgp."
+        )
+    try:
+        model = _build(content)
+        is_same = _has_same_prior(model, content)
+    except (LookupError, RuntimeError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: it describes no model ({error!r}). Save it again.") from error
+    if not is_same:
+        raise ValueError(
+            f"The model in {path} does not give the values that were saved with it. The file was changed, or "
+            "this installation solves its equations differently. Fit the model again."
+        )
+    return model
+
+
+def _read(path: Path) -> Any:
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                # torch.load ignores the checksums, and torch.save can be told to leave them out.
+                if any(entry.CRC for entry in archive.infolist()) and archive.testzip() is not None:
+                    raise zipfile.BadZipFile("A checksum is wrong.")
+            file.seek(0)
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except MemoryError:
+            raise
+        except Exception as error:  # Broken archives and pickles raise errors of many kinds.
+            raise ValueError(
+                f"{path} is damaged, or was not written by gpytorch_epgp.save: it is no intact archive of "
+                "plain data. Pickled objects are never loaded."
+            ) from error
+
+
+def _describe(model: FieldGP) -> dict[str, Any]:
+    mean, kernels = model.mean_module, solution_kernels(model.covar_module)
+    if model.covar_module.batch_shape or model.train_inputs[0].dim() > 2:
+        raise cannot_save("a batch of models")
+    if type(mean) is not ZeroMean and (type(mean) is not SolutionMean or mean.kernel not in kernels):
+        raise cannot_save(f"the mean {type(mean).__name__}; it knows the SolutionMean of the model's kernel")
+    return {
+        "kind": _KIND,
+        "format": FORMAT,
+        "kernel": describe_kernel(model.covar_module),
+        "mean": None
+        if type(mean) is ZeroMean
+        else {"kernel": kernels.index(mean.kernel), "constant": mean.constants is not None},
+        "noise_constraints": {
+            name: describe_constraint(module)
+            for name, module in model.likelihood.named_modules()
+            if isinstance(module, Interval)
+        },
+        "x": _plain(model.train_inputs[0]),
+        "y": _plain(model.train_targets),
+        "state": {name: _plain(value) for name, value in model.state_dict().items()},
+        "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+        "param_errors": {str(name): float(error) for name, error in model.param_errors.items()},
+        "probe": _probe(model),
+    }
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """A copy, since a view would bring all of its storage into the file."""
+    return tensor.detach().cpu().clone()
+
+
+def _build(content: dict[str, Any]) -> FieldGP:
+    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
+        kernel, described = build_kernel(content["kernel"]), content["mean"]
+        mean = ZeroMean()
+        if described is not None:
+            mean = SolutionMean(solution_kernels(kernel)[described["kernel"]], described["constant"])
+        model = FieldGP(content["x"].double(), content["y"], kernel, mean)
+        for name, constraint in content["noise_constraints"].items():
+            owner, _, attribute = name.rpartition(".")
+            model.likelihood.get_submodule(owner).add_module(attribute, build_constraint(constraint))
+        model.to(content["x"].dtype).load_state_dict(dict(content["state"]))
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(name not in content["frozen"])
+        model.param_errors = dict(content["param_errors"])
+    return model.eval()
+
+
+def _structure(model: FieldGP) -> set[str]:
+    """The names of all priors and parameters, and the kinds of the likelihood's parts."""
+    parts = (module for module in model.likelihood.modules() if not isinstance(module, torch.nn.Softplus))
+    names = {entry[0] for entry in (*model.named_priors(), *model.named_parameters())}
+    return names | {type(module).__name__ for module in parts}
+
+
+@torch.no_grad()
+def _probe(model: FieldGP) -> list[Tensor]:
+    """The prior mean and covariance at a few inputs. The state means nothing without the same multipliers."""
+    x = model.train_inputs[0]
+    prior = model.forward(x[:: max(1, len(x) // _PROBE_POINTS)][:_PROBE_POINTS])
+    return [_plain(prior.loc), _plain(prior.lazy_covariance_matrix.to_dense())]
+
+
+def _has_same_prior(model: FieldGP, content: dict[str, Any]) -> bool:
+    (mean, covariance), (saved_mean, saved_covariance) = _probe(model), content["probe"]
+    tolerance = torch.finfo(mean.dtype).eps ** 0.4
+    # Each output has its own unit, and on a wall it may vanish.
+    deviations = saved_covariance.diagonal().abs().sqrt()
+    deviations = deviations + tolerance * deviations.max()
+    return bool(
+        ((covariance - saved_covariance).abs() <= tolerance * deviations.outer(deviations)).all()
+        and ((mean - saved_mean).abs() <= tolerance * (saved_mean.abs().max() + deviations)).all()
+    )
