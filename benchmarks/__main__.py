@@ -1,4 +1,4 @@
-"""Run experiments and print their tables as Markdown: `python -m benchmarks [--quick] [--data FOLDER] [NAME ...]`."""
+"""Run experiments and print their tables as Markdown."""
 
 import argparse
 import platform

@@ -126,7 +126,7 @@ def calibration_cells(mean: Tensor, variance: Tensor, truth: Tensor) -> tuple[st
 
 def error_bars(settings: Settings) -> Iterator[Table]:
     table = Table(
-        "Training data with 5% noise, 3 seeds pooled: 95% intervals and mean log density of new measurements.",
+        "With 5% noise, mean of 3 seeds: 95% intervals and mean log density of new measurements.",
         [
             "field",
             "points",

@@ -1,4 +1,4 @@
-"""The experiments of Härkönen, Lange-Hegermann and Raiță (2023). Columns headed 'paper' quote their tables."""
+"""The experiments of Härkönen, Lange-Hegermann and Raiță (2023). Columns headed 'paper' quote them."""
 
 from collections.abc import Iterator
 
@@ -137,7 +137,7 @@ def heat(settings: Settings) -> Iterator[Table]:
 
 def face(settings: Settings) -> Iterator[Table]:
     table = Table(
-        "The face under 2-D heat, from its pixels at t = 0: RMSE at four later times, and seconds to predict.",
+        "The face under 2-D heat, from its pixels at t = 0: RMSE at four later times, prediction timed too.",
         ["model", "points", "RMSE"],
     )
     problem = thinned(problems.heat_face(150 if settings.quick else 101**2))

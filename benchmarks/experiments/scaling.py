@@ -1,4 +1,4 @@
-"""Time and memory up to a million points. Each size runs in a fresh process, so that its peak memory is its own."""
+"""Time and memory up to a million points. Each size runs in a fresh process, which has its own peak."""
 
 import math
 import multiprocessing

@@ -78,7 +78,7 @@ def _rff_step(problem: Problem, features: int) -> Callable[[], None]:
 
 def step(settings: Settings) -> Iterator[Table]:
     table = Table(
-        "One training step of `SEPGPKernel` in a plain GPyTorch loop, at equal counts of real features: median ms.",
+        "One step of `SEPGPKernel` in a plain GPyTorch loop, at equal counts of real features: median ms.",
         [
             "problem",
             "points",

@@ -19,10 +19,12 @@ from .inputs import Observations
 
 # More measurements than this add little to a rough choice of scales.
 SCAN_ROWS = 600
+# A weak prior, in nats per e-fold of noise above the data's size: what cannot be told apart counts as signal.
+NOISE_AVERSION = 3.0
 
 
 def bounding_box(coordinates: Tensor) -> Tensor:
-    """The box (2, n) around the points. Scattered points stop short of their region, so lone extremes get a margin."""
+    """The box (2, n) around the points, with a margin where scattered ones stop short of their region."""
     box = torch.stack([coordinates.amin(0), coordinates.amax(0)])
     is_lone = (coordinates.unsqueeze(0) == box.unsqueeze(1)).sum(1) == 1
     margin = (box[1] - box[0]) * min(0.1, 4 / len(coordinates))
@@ -91,7 +93,7 @@ class Profile(NamedTuple):
 def profile_evidence(
     covariance: Tensor, data: Observations, sizes: Tensor, least_noise: float = 1e-10
 ) -> Profile:
-    """Profile a dense `covariance` of all rows of `data`. The noise is relative to the squared output `sizes`."""
+    """Profile a dense `covariance` of all rows of `data`. The noise is relative to the squared `sizes`."""
     weights = 1 / sizes[data.outputs]
     covariance = covariance.double()[data.observed][:, data.observed] * weights * weights.unsqueeze(-1)
     values, level = (data.values * weights).unsqueeze(-1), float(covariance.diagonal().mean())
@@ -106,7 +108,8 @@ def profile_evidence(
             break
         power = float(torch.linalg.solve_triangular(factor, values, upper=False).square().mean()) or 1.0
         loss = len(values) / 2 * (math.log(2 * math.pi * power) + 1) + float(factor.diagonal().log().sum())
-        if loss > best.loss + 1e-6:  # Where the data cannot tell, it is taken to be signal.
+        loss += NOISE_AVERSION * math.log1p(power * ratio)
+        if loss > best.loss:
             break
         best = Profile(loss, power / level, power * ratio)
     return best

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from numbers import Number
 from typing import Any
 
 import torch
-from linear_operator import LinearOperator, operators, to_dense
+from linear_operator import LinearOperator, operators, settings, to_dense
 from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from . import dense
@@ -60,6 +62,8 @@ class ExactOperator(Structured, operators.DenseLinearOperator):
             return self._plus_noise(_periodic_diagonal(other))
         if isinstance(other, operators.SumLinearOperator):
             return sum(other.linear_ops, self)
+        if isinstance(other, operators.MatmulLinearOperator):
+            _warn_if_iterative(other)
         if not isinstance(other, LinearOperator):
             other = torch.as_tensor(other, dtype=self.dtype, device=self.device)
             other = other.expand(*other.shape[:-2], *self.shape[-2:])
@@ -348,6 +352,19 @@ def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
         left, right = covariance.left_linear_op, covariance.right_linear_op
         return low_rank_product(left.to_dense(), right.to_dense().mT)
     return ExactDenseOperator(to_dense(covariance))
+
+
+def _warn_if_iterative(correction: operators.MatmulLinearOperator) -> None:
+    """GPyTorch's default strategy adds such a product to the prior, after a solve that no operator can reach."""
+    rows = correction.left_linear_op.shape[-1]
+    if settings.fast_computations.solves.on() and rows > settings.max_cholesky_size.value():
+        warnings.warn(
+            f"GPyTorch conditions this covariance on {rows} rows by conjugate gradients, so at low noise the "
+            "posterior variances are wrong. Wrap the kernel in gpytorch_epgp.SumKernel, or predict inside "
+            "`with gpytorch.settings.fast_computations(False, False, False)`.",
+            NumericalWarning,
+            stacklevel=3,
+        )
 
 
 def _periodic_diagonal(diagonal: operators.DiagLinearOperator) -> Tensor:

@@ -31,6 +31,8 @@ class AtomBasis:
         self.x, self.scale = coordinates - self.context.origin, 1 / sizes[data.outputs]
         self.rows = slice(None) if data.observed.all() else data.observed
         self.y = data.values * self.scale
+        points = self.x.repeat_interleave(data.columns.rows_per_input, 0)[self.rows]
+        self.sites = torch.cat([points, data.outputs.unsqueeze(-1)], 1)
         self.constants = self.y.new_zeros(len(self.y), 0)
         if constants is not None:
             self.constants = constants.T[data.outputs] * self.scale.unsqueeze(-1)
@@ -108,7 +110,7 @@ class AtomFit:
         self.misfit = self.misfit if math.isfinite(self.misfit) else math.inf
 
     def linearised(self) -> tuple[Tensor, Tensor]:
-        """The Gauss-Newton matrix and gradient in the frequencies, with the weights projected out (Kaufman)."""
+        """The Gauss-Newton matrix and gradient in the frequencies, the weights projected out (Kaufman)."""
         parts = self.weights[: len(self.weights) - self.basis.constants.shape[1]]
         weights = parts.split([block[0].numel() for block in self.blocks])
         triples = zip(self.atoms.frequencies.items(), weights, self.blocks, strict=True)
@@ -134,6 +136,25 @@ class AtomFit:
     def spare_rows(self) -> float:
         return len(self.residual) - float(self.freedom().sum()) - self.num_frequencies()
 
+    def is_overdetermined(self) -> bool:
+        """Whether atoms that share a frequency along one axis have fewer unknowns than the data can show.
+
+        A few fixed sensors, for one, are fitted exactly by waves from almost any directions, however long
+        they record: at one frequency in time, each tells only an amplitude and a phase.
+        """
+        basis, points, unknowns = self.basis, [], []
+        for (number, raw), block in zip(self.atoms.frequencies.items(), self.blocks, strict=True):
+            sheet = basis.sheets[number]
+            free = 1j * sheet.allowed(raw * sheet.frequency_unit(basis.context.unit))
+            points.append(sheet.points(free, basis.context.params)[:, 0].abs() * basis.context.unit)
+            unknowns += [block.shape[1] + max(sheet.lattices.count(None) - 1, 0)] * len(raw)
+        for axis, sizes in enumerate(torch.cat(points).T if basis.x.shape[1] > 1 else ()):
+            lines = len(basis.sites.index_fill(1, torch.tensor(axis, device=sizes.device), 0).unique(dim=0))
+            sharing = (sizes - sizes.unsqueeze(-1)).abs() < 1e-2
+            if (sharing * sizes.new_tensor(unknowns)).sum(1).max() >= 2 * lines and lines < len(basis.y):
+                return False
+        return True
+
     def reweighted(self) -> AtomFit:
         """MacKay's update of the variances and the noise."""
         variances = (self.per_atom(self.weights.square()) / self.freedom()).clamp(1e-30, 1e8)
@@ -153,7 +174,7 @@ class AtomFit:
         return torch.cat(found)
 
     def blurred(self, curvature: Tensor) -> Atoms:
-        """Each atom as a small cluster as wide as its frequency is uncertain, so that error bars allow for that."""
+        """Each atom as a cluster as wide as its frequency is uncertain, so that error bars allow for that."""
         atoms = self.atoms
         precision = curvature / atoms.noise + torch.eye(len(curvature)).to(curvature)
         deviations = torch.linalg.pinv(precision, hermitian=True).diagonal().sqrt()
@@ -183,7 +204,7 @@ class AtomFit:
             )
             spectrum = torch.linalg.eigvalsh(curvature).clamp_min(0)
             value += float((spread * spectrum / atoms.noise).log1p().sum() + len(curvature)) / 2
-        # Each atom also chose a sheet, a variance and any discrete frequencies, and their order does not matter.
+        # Each atom also chose a sheet, a variance and any discrete frequencies; their order does not matter.
         for number, raw in atoms.frequencies.items():
             sheet = self.basis.sheets[number]
             frequencies = (raw * sheet.frequency_unit(self.basis.context.unit)).abs().amax(0).tolist()

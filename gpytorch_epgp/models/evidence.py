@@ -15,6 +15,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
 from ..kernels import SolutionMean
+from ..kernels.data_scales import NOISE_AVERSION
 from ..kernels.inputs import Observations
 from ..linalg import ExactDenseOperator, LowRankOperator, as_exact
 from ..spectral.features import OutOfRangeError
@@ -61,8 +62,8 @@ class Evidence(nn.Module):
     def tether(self, parameters: list[Tensor]) -> None:
         """Let the entries of each of these logarithms move together freely, but apart only on evidence.
 
-        The penalty is a Cauchy prior: it stops a few measurements from switching directions or branches off, and
-        costs many measurements next to nothing.
+        The penalty is a Cauchy prior: it stops a few measurements from switching directions or branches off,
+        and costs many measurements next to nothing.
         """
         self._tethers = [(parameter, parameter.detach().clone()) for parameter in parameters]
 
@@ -103,6 +104,7 @@ class Evidence(nn.Module):
         for parameter, start in self._tethers:
             change = parameter - start
             loss = loss + (change - change.mean()).square().log1p().sum()
+        loss = loss + NOISE_AVERSION * nn.functional.softplus(self.log_noise + self.log_ratios).mean()
         return loss + (self.log_ratios / _NOISE_SCATTER).square().sum() / 2
 
     @staticmethod

@@ -11,13 +11,16 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..kernels import EPGPKernel, SEPGPKernel
 from ..kernels.inputs import Observations, as_tensor
 from ..pde import PDESystem
 from .evidence import Evidence
 from .field_gp import FieldGP, solution_kernels
 from .inverse import warn_if_undetermined
+from .job import Job
 from .selection import first_kernel, select
-from .training import Job, finish, train
+from .sparse import train_sparse
+from .training import finish, train
 
 _QUIET_SECONDS = 3.0
 
@@ -34,12 +37,12 @@ def fit(
 ) -> FieldGP:
     """Fit a field to measurements, by maximising the evidence.
 
-    Given a system, `fit` compares Gaussian measures on its charts with a sum of few plane waves, and keeps the
-    one with the best evidence. Given a kernel, it initialises and trains a copy of it. Either way the mean is the
-    particular solution, plus a learned constant where constants solve the system.
+    Given a system, `fit` compares Gaussian measures on its charts with a sum of few plane waves, and keeps
+    the one with the best evidence. Given a kernel, it initialises and trains a copy of it. Either way the
+    mean is the particular solution, plus a learned constant where constants solve the system.
 
     Args:
-        system_or_kernel: A `PDESystem`; or an `EPGPKernel` or `SEPGPKernel`, alone or inside a GPyTorch kernel.
+        system_or_kernel: A `PDESystem`, or an `EPGPKernel` or `SEPGPKernel`, alone or inside a kernel.
         x: The inputs (N, columns), in the equation's own units. An array or a tensor.
         y: The measurements (N,) or (N, outputs). NaN is a missing value.
         noise: The known noise variance, one number or one per output. Default: learned for each output.
@@ -80,10 +83,24 @@ def fit(
         known_noise = None if noise is None else _checked_noise(noise, data)
         with tqdm(desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not progress) as bar:
             job = Job(data, known_noise, bar.update)
-            is_open = isinstance(system_or_kernel, PDESystem)
-            evidence = select(first, kernel_options, job) if is_open else train(kernel, job)
+            if isinstance(system_or_kernel, PDESystem) and isinstance(kernel, EPGPKernel):
+                evidence = select(kernel, kernel_options, job)
+            else:
+                evidence = _train_given(kernel, job)
             finish(evidence, job)
             return _model(evidence, job)
+
+
+def _train_given(kernel: Kernel, job: Job) -> Evidence:
+    for part in solution_kernels(kernel):
+        if isinstance(part, SEPGPKernel):
+            part.reseed()
+    evidence = job.prepare(kernel)
+    if isinstance(kernel, SEPGPKernel):
+        train_sparse(evidence, kernel, job)
+    else:
+        train(evidence, job)
+    return evidence
 
 
 def _checked_noise(noise: Any, data: Observations) -> Tensor:
@@ -92,7 +109,7 @@ def _checked_noise(noise: Any, data: Observations) -> Tensor:
         ((variances >= 0) & variances.isfinite()).all()
     ):
         raise ValueError(
-            f"noise must be a variance of at least zero, or one for each of {data.columns.num_outputs} outputs."
+            f"noise must be a variance of at least zero, or one per output ({data.columns.num_outputs})."
         )
     return variances.expand(data.columns.num_outputs)
 

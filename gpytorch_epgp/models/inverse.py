@@ -76,8 +76,8 @@ def warn_if_undetermined(kernel: SolutionKernel, errors: dict[str, float]) -> No
         value = float(kernel.params[name].detach())
         if not error < 0.5 * (abs(value) if name not in kernel.params.from_zero else max(abs(value), 1.0)):
             warnings.warn(
-                f"The data does not determine {name}: it is {value:.3g} with a standard error of {error:.3g}. "
-                "Measure where it has an effect (at several times, say), fix another parameter, or give a prior.",
+                f"The data does not determine {name}: it is {value:.3g} with standard error {error:.3g}. "
+                "Measure where it acts (at several times, say), fix another parameter, or give a prior.",
                 UndeterminedParameterWarning,
                 stacklevel=4,
             )
@@ -95,7 +95,7 @@ def _offsets(parameters: list[torch.nn.Parameter]) -> Iterator[int]:
 
 
 def _curvature(evidence: Evidence, data: Observations, places: list[int], tick: Tick) -> Tensor:
-    """The Hessian by differences of gradients. Steps in the PDE's parameters shrink to their standard error."""
+    """The Hessian by differences of gradients. Steps shrink to the standard error where it is smaller."""
     point = parameters_to_vector(evidence.trainable()).detach()
     centre = evidence.value_and_gradient(data)[1]
     rows = []

@@ -15,7 +15,7 @@ from .evidence import LEAST_NOISE, Evidence
 
 Tick = Callable[[], object]  # Called once per evaluation, for the progress bar.
 
-# Raw parameters are logarithms or phases, so a longer step than this leaves the region that the gradient describes.
+# Raw parameters are logarithms or phases, so a longer step leaves the region that the gradient describes.
 _LONGEST_STEP = 2.0
 
 
@@ -119,8 +119,3 @@ def anneal(
             return loss
         evidence.set_noise(used / 10)
         floor = max(floor * 1e-4, LEAST_NOISE)
-
-
-def affordable_steps(evidence: Evidence, work: float, most: int) -> int:
-    """How many evaluations like the last one fit into `work` operations. Counting keeps fits repeatable."""
-    return min(most, int(work / max(evidence.cost, 1.0)))

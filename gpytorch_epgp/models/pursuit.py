@@ -1,4 +1,4 @@
-"""Finding a field's frequencies one by one: matching pursuit, with every frequency refined after each pick."""
+"""Finding a field's frequencies one by one: matching pursuit, with all refined after each pick."""
 
 from __future__ import annotations
 
@@ -58,8 +58,17 @@ class Pursuit:
 
     @property
     def is_trustworthy(self) -> bool:
-        """Whether the best fit is exact, or so sparse that the search cannot have adapted to the noise."""
-        return self.is_exact or (self.best is not None and self.best.spare_rows() >= 0.75 * len(self.basis.y))
+        """Whether the data determines the best fit's frequencies, and the search cannot have fitted noise."""
+        if self.best is None or not (self.is_exact or self.best.spare_rows() >= 0.75 * len(self.basis.y)):
+            return False
+        if not self.best.is_overdetermined():
+            return False
+        sizes = self.curvature.diagonal()
+        moving = sizes > 1e-20 * len(self.basis.y)
+        scaled = (self.curvature / (sizes * sizes.unsqueeze(-1)).sqrt())[moving][:, moving]
+        return int(moving.sum()) == self.best.num_frequencies() and bool(
+            (torch.linalg.eigvalsh(scaled) > 1e-11).all()
+        )
 
     @torch.no_grad()
     def run(self, rounds: int, rival: float = math.inf) -> None:
@@ -199,7 +208,7 @@ class Pursuit:
 
     @torch.no_grad()
     def install(self, evidence: Evidence, kernel: SEPGPKernel, resize: bool) -> None:
-        """Put the best atoms into `kernel`, its mean and its noise. Points that are left over get no weight."""
+        """Put the best atoms into `kernel`, its mean and its noise. Points left over get no weight."""
         assert self.best is not None
         atoms = self.best.atoms
         if resize:

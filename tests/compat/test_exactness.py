@@ -6,6 +6,7 @@ import gpytorch
 import pytest
 import torch
 from gpytorch.kernels import LCMKernel, MaternKernel, MultitaskKernel, RBFKernel, ScaleKernel
+from linear_operator.utils.warnings import NumericalWarning
 
 from gpytorch_epgp import SumKernel, fit
 from gpytorch_epgp.linalg import ExactPredictionStrategy, LowRankOperator
@@ -178,3 +179,11 @@ def test_fixed_noise_that_spans_decades(make):
     close(posterior.mean, mean, 1e-5)
     variance = posterior.lazy_covariance_matrix.diagonal()
     assert (variance >= 0).all() and (variance <= 1.01 * noise).all()
+
+
+def test_variances_by_conjugate_gradients_come_with_a_warning():
+    model = exact_model(
+        ScaleKernel(KERNELS["finite scalar"]()) + ScaleKernel(KERNELS["finite scalar"]()), 801, 1e-2
+    )
+    with torch.no_grad(), pytest.warns(NumericalWarning, match="SumKernel"):
+        model.eval()(torch.rand(3, 2))

@@ -112,6 +112,29 @@ def test_learned_frequencies_fit_a_field_that_is_not_sparse(complex_frequencies)
     assert rmse(fit(kernel, x, heat_pulse(x)), 0.1 + 0.8 * new, heat_pulse(0.1 + 0.8 * new)) < 1e-3
 
 
+def test_one_snapshot_of_a_wave_leaves_its_direction_open():
+    x = torch.stack([6 * torch.rand(40), torch.zeros(40)], 1)
+    later = torch.stack([2 + 2 * torch.rand(50), torch.full((50,), 0.5)], 1)
+    posterior = fit(systems.wave(1), x, torch.sin(3 * x[:, 0]))(later)
+    for direction in (1, -1):
+        assert (
+            (posterior.mean - torch.sin(3 * (later[:, 0] + direction * 0.5))).abs() < 3 * posterior.stddev
+        ).all()
+
+
+def test_a_few_fixed_sensors_leave_the_field_between_them_open():
+    angles, phases = torch.rand(2, 20) * 6.28
+
+    def field(x):
+        return torch.cos(9 * (x[:, :2] @ torch.stack([angles.cos(), angles.sin()]) - x[:, 2:]) + phases).sum(
+            1
+        )
+
+    x, new = torch.cat([torch.rand(3, 2).repeat(25, 1), 2 * torch.rand(75, 1)], 1), torch.rand(300, 3)
+    posterior = fit(systems.wave(2), x, field(x))(new)
+    assert ((posterior.mean - field(new)).abs() < 3 * posterior.stddev).double().mean() > 0.7
+
+
 def test_a_frozen_hyperparameter_keeps_its_value():
     x = 3 * torch.rand(30, 2)
     kernel = EPGPKernel(systems.heat(1, kappa=0.1), scale=1.7, shift=0.3)
