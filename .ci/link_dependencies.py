@@ -1,6 +1,6 @@
 """Link a wheel's declared dependencies, and theirs, from this environment into a folder.
 
-    python link_dependencies.py WHEEL FOLDER
+    python link_dependencies.py WHEEL FOLDER [EXTRA ...]
 
 A fresh environment that sees the folder need not install torch again, and an undeclared import still fails.
 """
@@ -30,4 +30,4 @@ if __name__ == "__main__":
     wheel, folder = zipfile.Path(sys.argv[1]), Path(sys.argv[2])
     folder.mkdir()
     info = next(entry for entry in wheel.iterdir() if entry.name.endswith(".dist-info"))
-    link_dependencies(metadata.PathDistribution(info), set(), folder, set())
+    link_dependencies(metadata.PathDistribution(info), set(sys.argv[3:]), folder, set())
