@@ -41,6 +41,8 @@ class EPGPKernel(SolutionKernel):
             has low rank. Between walls it limits the discrete frequencies.
         scale: The starting deviation of the frequencies, an inverse length.
         shift: True, or a starting value, to learn the mean of the frequencies.
+        learn_tails: Whether to learn how the measure falls off, as exp(-a ((1 + r^2)^q - 1) / 2q)
+            at r deviations, from the Gaussian a = q = 1. It rules out the closed form.
         scale_prior: A GPyTorch prior on `scale`.
         scale_constraint: A GPyTorch constraint on `scale`.
         shift_prior: A GPyTorch prior on `shift`.
@@ -69,6 +71,7 @@ class EPGPKernel(SolutionKernel):
         *,
         scale: Any = None,
         shift: Any = False,
+        learn_tails: bool = False,
         scale_prior: Prior | None = None,
         scale_constraint: Interval | None = None,
         shift_prior: Prior | None = None,
@@ -81,12 +84,17 @@ class EPGPKernel(SolutionKernel):
         if shift_prior is not None and not self.has_shift:
             raise ValueError("shift_prior needs a shift to act on. Pass shift=True.")
         self.integrals = None
-        if num_frequencies is None:
+        self.has_tails = bool(learn_tails)
+        if num_frequencies is not None:
+            num_frequencies = positive_count(num_frequencies, "num_frequencies")
+        elif not self.has_tails:
             round_measures = not self.has_shift and self.options["charts"] is None
             self.integrals = Integrals.of(self.space, self.columns, self.params.learned, round_measures)
-        else:
-            num_frequencies = positive_count(num_frequencies, "num_frequencies")
-        self.options |= {"num_frequencies": num_frequencies, "shift": self.has_shift}
+        self.options |= {
+            "num_frequencies": num_frequencies,
+            "shift": self.has_shift,
+            "learn_tails": self.has_tails,
+        }
         if self.integrals is not None:
             self.space.keep(self.integrals.sheets)
         self.quadratures = nn.ModuleList(
@@ -108,6 +116,8 @@ class EPGPKernel(SolutionKernel):
             measures or not any(s.dimension for s in self.sheets)
         ):
             self.raw_scale.requires_grad_(False)
+        if self.has_tails:
+            self.register_parameter("raw_tails", nn.Parameter(torch.zeros(*shape[:-1], 2)))
         if self.has_shift:
             self.register_parameter("raw_shift", nn.Parameter(torch.zeros(shape)))
             add_prior(self, "shift", shift_prior)
@@ -149,7 +159,8 @@ class EPGPKernel(SolutionKernel):
             own_scale = scale[..., k, : sheet.dimension]
             own_shift = None if shift is None else shift[..., k, : sheet.dimension]
             if self.integrals is None or count is None:
-                nodes = self.quadratures[k](own_scale, own_shift)
+                tails = self.raw_tails[..., k, :].double().exp() if self.has_tails else None
+                nodes = self.quadratures[k](own_scale, own_shift, tails)
             else:
                 nodes = self.integrals.forms[k].quadrature(count, own_scale, context)
                 nodes = nodes or Quadrature(sheet, count, shift is None).to(scale.device)(
@@ -183,6 +194,8 @@ class EPGPKernel(SolutionKernel):
         )
         if self.has_shift:
             self.shift = 0.0
+        if self.has_tails:
+            self.raw_tails.zero_()
         context, scale = self.context(), self.scale
         variance = torch.ones_like(self.variance)
         for k, sheet in enumerate(self.sheets):

@@ -18,6 +18,7 @@ class SumKernel(AdditiveKernel):
     above 800 rows. Use this class where the first term is a stock kernel.
 
     Example:
+        >>> from gpytorch.kernels import ScaleKernel
         >>> heat = systems.heat(1)
         >>> kernel = SumKernel(ScaleKernel(EPGPKernel(heat)), ScaleKernel(SEPGPKernel(heat)))
     """

@@ -355,7 +355,7 @@ def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
 
 
 def _warn_if_iterative(correction: operators.MatmulLinearOperator) -> None:
-    """GPyTorch's default strategy adds such a product to the prior, after a solve that no operator can reach."""
+    """GPyTorch's default strategy adds such a product to the prior, after a solve that we cannot reach."""
     rows = correction.left_linear_op.shape[-1]
     if settings.fast_computations.solves.on() and rows > settings.max_cholesky_size.value():
         warnings.warn(

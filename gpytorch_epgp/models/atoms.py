@@ -39,6 +39,17 @@ class AtomBasis:
         self.constant_sizes = self.constants.square().mean(0).sqrt().clamp_min(1e-300)
         self.constants = self.constants / self.constant_sizes
 
+    def nyquist(self, number: int) -> Tensor:
+        """The raw frequencies (d,) above which a grid of inputs confuses waves; huge for scattered inputs."""
+        limits = []
+        for axis in self.sheets[number].chart.axes:
+            gaps = (
+                self.x[:0, 0] if axis is None else (self.x[:, axis] / self.context.unit[axis]).unique().diff()
+            )
+            gaps = gaps[gaps > 1e-6]
+            limits.append(math.pi / float(gaps.min()) if len(gaps) else math.inf)
+        return self.x.new_tensor(limits)
+
     def columns(self, number: int, raw: Tensor) -> Tensor:
         """(rows, f, M) on sheet `number`."""
         sheet = self.sheets[number]

@@ -49,7 +49,7 @@ class Evidence(nn.Module):
         self.log_ratios = nn.Parameter(torch.zeros_like(sizes), known_noise is None and len(sizes) > 1)
         self.floor, self.used_noise = LEAST_NOISE, sizes.square()
         self.cost = 0.0
-        self._tethers: list[tuple[Tensor, Tensor]] = []
+        self._tethers: list[tuple[Tensor, Tensor, bool]] = []
 
     @property
     def relative_noise(self) -> float:
@@ -59,13 +59,17 @@ class Evidence(nn.Module):
     def set_noise(self, relative: float) -> None:
         self.log_noise.data.fill_(math.log(max(relative, LEAST_NOISE)))
 
-    def tether(self, parameters: list[Tensor]) -> None:
-        """Let the entries of each of these logarithms move together freely, but apart only on evidence.
+    def raise_floor(self) -> None:
+        """The answer to a failed factorisation."""
+        self.floor = max(100 * self.floor, 1e-14)
+
+    def tether(self, parameters: list[Tensor], together: bool = True) -> None:
+        """Let these logarithms move only on evidence; with `together`, each one's entries move freely as one.
 
         The penalty is a Cauchy prior: it stops a few measurements from switching directions or branches off,
         and costs many measurements next to nothing.
         """
-        self._tethers = [(parameter, parameter.detach().clone()) for parameter in parameters]
+        self._tethers += [(parameter, parameter.detach().clone(), together) for parameter in parameters]
 
     def trainable(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -101,9 +105,9 @@ class Evidence(nn.Module):
         ].sum()
         for _, module, prior, closure, _ in self.kernel.named_priors():
             loss = loss - prior.log_prob(closure(module)).sum()
-        for parameter, start in self._tethers:
+        for parameter, start, together in self._tethers:
             change = parameter - start
-            loss = loss + (change - change.mean()).square().log1p().sum()
+            loss = loss + (change - together * change.mean()).square().log1p().sum()
         loss = loss + NOISE_AVERSION * nn.functional.softplus(self.log_noise + self.log_ratios).mean()
         return loss + (self.log_ratios / _NOISE_SCATTER).square().sum() / 2
 

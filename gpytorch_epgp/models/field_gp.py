@@ -163,6 +163,8 @@ class FieldGP(ExactGP):
 
     def _renew_strategy(self) -> None:
         """The strategy follows the kernel and the noise by itself, but not the mean."""
+        if getattr(self.prediction_strategy, "_group", None) is not None:
+            return  # It was made for this call, and conditions on every rank's shard.
         mean = self.mean_module
         watched = [*mean.parameters(), *mean.buffers()]
         if isinstance(mean, SolutionMean):

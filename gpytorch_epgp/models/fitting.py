@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import copy
-import math
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..kernels import EPGPKernel, SEPGPKernel
 from ..kernels.inputs import Observations, as_tensor
@@ -88,7 +87,10 @@ def fit(
             else:
                 evidence = _train_given(kernel, job)
             finish(evidence, job)
-            return _model(evidence, job)
+            model = job.model(evidence, data)
+    model.param_errors = job.errors
+    warn_if_undetermined(solution_kernels(evidence.kernel)[0], job.errors)
+    return model
 
 
 def _train_given(kernel: Kernel, job: Job) -> Evidence:
@@ -112,18 +114,3 @@ def _checked_noise(noise: Any, data: Observations) -> Tensor:
             f"noise must be a variance of at least zero, or one per output ({data.columns.num_outputs})."
         )
     return variances.expand(data.columns.num_outputs)
-
-
-def _model(evidence: Evidence, job: Job) -> FieldGP:
-    """The trained model, with enough noise that all the data can be factored."""
-    while math.isinf(evidence.value(job.data)):
-        if evidence.floor >= 1:
-            evidence(job.data)  # Raises the failure itself, if there is one.
-            raise RuntimeError(
-                "The evidence is not finite at any noise. Check the sizes of the equation's parameters."
-            )
-        evidence.floor = max(100 * evidence.floor, 1e-14)
-    model = FieldGP(job.data.x, job.data.y, evidence.kernel, evidence.mean)
-    model.noise, model.param_errors = evidence.used_noise, job.errors
-    warn_if_undetermined(solution_kernels(evidence.kernel)[0], job.errors)
-    return model.eval()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Iterator
@@ -13,11 +14,13 @@ from torch.nn.utils import parameters_to_vector
 from ..kernels import SolutionKernel
 from ..kernels.inputs import Observations
 from .evidence import Evidence
-from .optimise import Tick, assign
+from .optimise import Tick, assign, lbfgs
 
 # The scan covers this factor either way, in steps fine enough for a wave that crosses the box several times.
 _SCAN_RANGE, _SCAN_STEP = math.log(4.0), 0.05
 _SCAN_NOISE = 3e-3  # Pretending this much noise widens the evidence's valleys.
+# Below this relative noise variance, rounding spoils the curvature. Errors found at it are upper bounds.
+_CURVATURE_NOISE = 1e-9
 
 
 class UndeterminedParameterWarning(UserWarning):
@@ -53,6 +56,10 @@ def standard_errors(
     names = _trainable_names(kernel)
     if not names:
         return {}
+    if float((evidence.used_noise / evidence.sizes.square()).min()) < _CURVATURE_NOISE:
+        evidence, kernel = copy.deepcopy((evidence, kernel))
+        evidence.floor = _CURVATURE_NOISE
+        lbfgs(evidence, data, 40, 1e-2, tick)
     parameters = evidence.trainable()
     starts = dict(zip(map(id, parameters), _offsets(parameters), strict=False))
     places = [starts[id(kernel.params.raw(name))] for name in names]
@@ -79,7 +86,7 @@ def warn_if_undetermined(kernel: SolutionKernel, errors: dict[str, float]) -> No
                 f"The data does not determine {name}: it is {value:.3g} with standard error {error:.3g}. "
                 "Measure where it acts (at several times, say), fix another parameter, or give a prior.",
                 UndeterminedParameterWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -13,7 +14,7 @@ from ..kernels.data_scales import SCAN_ROWS
 from ..kernels.inputs import Observations
 from ..spectral.tensors import nonzero
 from .evidence import Evidence
-from .field_gp import solution_kernels
+from .field_gp import FieldGP, solution_kernels
 from .optimise import Tick
 
 _WORKING_ROWS = 2500
@@ -53,6 +54,19 @@ class Job:
         rank = torch.linalg.matrix_rank(centred / nonzero(centred.abs().amax(0)), rtol=1e-6)
         return centred.shape[1] - int(rank)
 
+    @property
+    def is_scattered(self) -> bool:
+        """Whether most points differ in every coordinate, unlike those of a grid or of fixed sensors."""
+        return all(2 * len(column.unique()) > len(column) for column in self.working.coordinates.T)
+
+    @property
+    def num_sensors(self) -> int:
+        """The fewest lines, parallel to one axis, that hold all points: fixed sensors give one each."""
+        points = self.working.coordinates
+        return min(
+            len((points * others).unique(dim=0)) for others in 1 - torch.eye(points.shape[1]).to(points)
+        )
+
     @torch.no_grad()
     def prepare(self, kernel: Kernel) -> Evidence:
         """Give `kernel` a mean, and the units of the data less that mean."""
@@ -71,6 +85,20 @@ class Job:
         if readings is not None:
             mean.place_constant(mean.constant, 1 / nonzero((readings / self.sizes).norm(dim=1)))
         return evidence
+
+    @staticmethod
+    def model(evidence: Evidence, data: Observations) -> FieldGP:
+        """The model of `evidence` on `data`, with enough noise that it can be factored."""
+        while math.isinf(evidence.value(data)):
+            if evidence.floor >= 1:
+                evidence(data)  # Raises the failure itself, if there is one.
+                raise RuntimeError(
+                    "The evidence is not finite at any noise. Check the equation's parameters."
+                )
+            evidence.raise_floor()
+        model = FieldGP(data.x, data.y, evidence.kernel, evidence.mean)
+        model.noise = evidence.used_noise
+        return model.eval()
 
 
 def _starting_constant(readings: Tensor, data: Observations) -> Tensor:

@@ -31,11 +31,11 @@ def make_feasible(evidence: Evidence, data: Observations) -> tuple[float, Tensor
         loss, gradient = evidence.value_and_gradient(data)
         if gradient is not None or evidence.floor >= 1:
             return loss, gradient
-        evidence.floor = max(100 * evidence.floor, 1e-14)
+        evidence.raise_floor()
 
 
 def lbfgs(evidence: Evidence, data: Observations, steps: int, tolerance: float, tick: Tick) -> float:
-    """Descend until five steps gain less than `tolerance` nats, and return the loss.
+    """Descend for about `steps` evaluations, or until five steps gain less than `tolerance`; return the loss.
 
     torch's L-BFGS neither limits the step nor backs away from a point where the loss does not exist.
     """
@@ -44,13 +44,14 @@ def lbfgs(evidence: Evidence, data: Observations, steps: int, tolerance: float, 
     loss, gradient = make_feasible(evidence, data)
     point = parameters_to_vector(evidence.trainable()).detach()
     history: deque[tuple[Tensor, Tensor]] = deque(maxlen=40)
-    losses = [loss]
-    while gradient is not None and len(losses) <= steps and gradient.any():
+    losses, evaluations = [loss], 0
+    while gradient is not None and evaluations < steps and gradient.any():
         direction = -_inverse_hessian_times(gradient, history)
         direction *= min(1.0, (_LONGEST_STEP if history else 0.5) / float(direction.abs().max()))
         for _ in range(8 if len(history) < 2 else 5):
             assign(evidence, point + direction)
             new_loss, new_gradient = evidence.value_and_gradient(data)
+            evaluations += 1
             tick()
             slope = float(gradient @ direction)
             if new_gradient is not None and new_loss <= loss + 1e-4 * slope:

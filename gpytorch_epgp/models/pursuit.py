@@ -61,7 +61,9 @@ class Pursuit:
         """Whether the data determines the best fit's frequencies, and the search cannot have fitted noise."""
         if self.best is None or not (self.is_exact or self.best.spare_rows() >= 0.75 * len(self.basis.y)):
             return False
-        if not self.best.is_overdetermined():
+        frequencies = self.best.atoms.frequencies.items()
+        is_aliased = any((raw.abs() > self.basis.nyquist(number)).any() for number, raw in frequencies)
+        if is_aliased or not self.best.is_overdetermined():
             return False
         sizes = self.curvature.diagonal()
         moving = sizes > 1e-20 * len(self.basis.y)
@@ -147,18 +149,25 @@ class Pursuit:
         entries = len(basis.y) * 2 * sheet.table.rank
         count = int(min(_DICTIONARY_ATOMS, _DICTIONARY_ENTRIES / entries) / len(basis.sheets))
         count = max(32, min(count, 400 if size == 1 else count))
-        lattices = [lattice for lattice in sheet.lattices if lattice is not None]
+        lattices, limit = (
+            [lattice for lattice in sheet.lattices if lattice is not None],
+            basis.nyquist(number),
+        )
         if len(lattices) == size:
-            return (
-                lattice_nodes(lattices, count * unit.new_tensor([each.spacing for each in lattices]), count)
-                / unit
-            )
+            scale = count * unit.new_tensor([each.spacing for each in lattices])
+            raw = lattice_nodes(lattices, scale, count) / unit
+            return raw[(raw.abs() <= limit.maximum(raw[0].abs())).all(1)]
         cube = unit_cube_nodes(count, size + 1).to(unit.device)
         directions = torch.special.ndtri(cube[:, 1:])
         reach = max(8.0, 1.5 * len(basis.x) ** (1 / size))
         # Denser at low frequency, where fields have most of their power.
         radii = 0.2 + reach * cube[:, :1] ** (1.5 / size)
-        return radii * directions / directions.norm(dim=1, keepdim=True).clamp_min(1e-9)
+        return (
+            (limit / reach).clamp_max(1)
+            * radii
+            * directions
+            / directions.norm(dim=1, keepdim=True).clamp_min(1e-9)
+        )
 
     def _extended(self, count: int) -> Atoms | None:
         """The atoms, with the `count` candidates that explain most of the residual, in turn, added."""
@@ -207,12 +216,11 @@ class Pursuit:
         return (overlap * torch.linalg.solve_ex(matrix, overlap).result).sum((1, 2)).nan_to_num(0, 0, 0)
 
     @torch.no_grad()
-    def install(self, evidence: Evidence, kernel: SEPGPKernel, resize: bool) -> None:
+    def install(self, evidence: Evidence, kernel: SEPGPKernel, resize: bool, blur: bool = False) -> None:
         """Put the best atoms into `kernel`, its mean and its noise. Points left over get no weight."""
         assert self.best is not None
-        atoms = self.best.atoms
+        atoms = self.best.blurred(self.curvature) if blur else self.best.atoms
         if resize:
-            atoms = atoms if self.is_exact else self.best.blurred(self.curvature)
             kernel.resize([len(atoms.frequencies.get(number, ())) for number in range(len(kernel.sheets))])
         variance = torch.full_like(kernel.variance, 1e-6 * atoms.noise / len(self.basis.y))
         starts = {kernel.sheets.index(sheet): span.start for sheet, span in kernel.slots()}

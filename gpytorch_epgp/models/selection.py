@@ -6,9 +6,12 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel
 from ..pde import PDESystem
 from .evidence import Evidence
+from .field_gp import solution_kernels
 from .job import Job
 from .sparse import SparseSearch, tells_branches_apart
 from .training import descend, start, widen
@@ -19,7 +22,11 @@ _SHARED_OPTIONS = {*inspect.signature(SolutionKernel.__init__).parameters, "num_
 _SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
 # A closed form is dense, and beyond this many measurements too slow to choose unasked.
 _DENSE_ROWS = 4000
+# Fewer sensors are fitted by one narrow beam, wherever the waves really come from.
+_SENSORS_FOR_A_SHIFT = 20
 _FINALISTS = 3
+# Each round takes the candidates within so many nats of the best, and trains them for so many evaluations.
+_ROUNDS = ((450, 15), (150, 80))
 # Learned frequencies and tied branches claim more certainty, so they must win by this many nats.
 _HANDICAP = 5.0
 # Random restarts are tried on this few measurements, if a smooth measure still loses this many nats on each.
@@ -36,19 +43,41 @@ def select(first: EPGPKernel, options: Options, job: Job) -> Evidence:
     """Train the kernels that `options` leave open, and return the one with the best evidence."""
     charts = _chart_choices(first, options, job)
     is_open = any(sheet.dimension for sheet in first.sheets) and set(options) <= _SHARED_OPTIONS
-    if not is_open or first.params.learned or not tells_branches_apart(first, job):
+    if not is_open or not tells_branches_apart(first, job):
         return _best_smooth(first, options, charts, job)[0]
-    search = SparseSearch(first.system, options | charts[-1], job)
-    pursuit, rows = search.pursuit, len(job.working.values)
-    pursuit.run(8)
-    if pursuit.is_exact and pursuit.is_trustworthy:
-        return search.result()
+    search, rows = SparseSearch(first.system, options | charts[-1], job), len(job.working.values)
+    if not first.params.learned:
+        search.begin(first.params)
+        if search.pursuit.is_exact and search.pursuit.is_trustworthy:
+            return search.result()
     smooth, loss = _best_smooth(first, options, charts, job)
-    pursuit.run(20, rival=loss)
+    if first.params.learned:
+        search.begin(solution_kernels(smooth.kernel)[0].params)
+    search.pursuit.run(20, rival=loss)
     if rows in _FEW_ROWS and loss > _UNEXPLAINED * rows:
         search.restart()
-    wins = pursuit.is_trustworthy and (pursuit.is_exact or pursuit.loss < loss - _HANDICAP)
-    return search.result() if wins else smooth
+    errors = search.refine_parameters() if first.params.learned and search.beats(loss - _HANDICAP) else {}
+    if search.beats(loss - _HANDICAP):
+        sparse = search.result()
+        is_decisive = job.is_scattered and search.pursuit.loss < loss - rows
+        if search.pursuit.is_exact or is_decisive or _agree_between_points(sparse, smooth, job):
+            job.errors = errors
+            return sparse
+    return smooth
+
+
+@torch.no_grad()
+def _agree_between_points(sparse: Evidence, smooth: Evidence, job: Job) -> bool:
+    """Whether the sparse mean lies inside the smooth model's error bars where nothing was measured.
+
+    Where the equation holds only roughly, learned frequencies can bend to each sensor and go wild between.
+    """
+    data, size = job.working, len(job.data.columns.coords)
+    first, second = data.x[torch.randint(len(data.x), (2, 200))]
+    x = torch.cat([torch.lerp(first, second, torch.rand(200, 1).to(first))[:, :size], first[:, size:]], 1)
+    wary, bold = job.model(smooth, data), job.model(sparse, data)
+    expected = wary.likelihood(wary(x))
+    return bool(((bold(x).mean - expected.mean).square() / expected.variance).mean() < 4)
 
 
 def _chart_choices(first: EPGPKernel, options: Options, job: Job) -> list[Options]:
@@ -73,15 +102,19 @@ def _best_smooth(
 ) -> tuple[Evidence, float]:
     """Successive halving: scan every candidate, train the best few briefly, and the close ones to the end."""
     kernels = _smooth_kernels(first, options, charts, job)
-    handicaps = {job.prepare(kernel): _HANDICAP * kernel.options["tie_branches"] for kernel in kernels}
+    handicaps = {job.prepare(kernel): _handicap(kernel) for kernel in kernels}
     losses = {each: start(each, job) + handicap for each, handicap in handicaps.items()}
-    rows = len(job.small.values)
-    for margin, steps in ((0.5 * rows + 150, 12), (0.1 * rows, 80)):
+    for margin, steps in _ROUNDS:
         ranked = sorted(losses, key=losses.__getitem__)[:_FINALISTS]
         close = [each for each in ranked if not losses[each] > losses[ranked[0]] + margin]
         losses = {each: descend(each, job, job.small, steps) + handicaps[each] for each in close}
     best = min(losses, key=losses.__getitem__)
     return best, widen(best, job)
+
+
+def _handicap(kernel: EPGPKernel) -> float:
+    """In a near tie the closed form wins: it has fewer hyperparameters, and stays wary far from the data."""
+    return _HANDICAP * (kernel.options["tie_branches"] + (not kernel.has_closed_form) / 2)
 
 
 def _smooth_kernels(
@@ -94,15 +127,15 @@ def _smooth_kernels(
         return
     if first.has_closed_form and rows <= _DENSE_ROWS and {} in variants:
         yield first
-        # Frozen points add nothing to Gaussian moments, but free a round measure to differ by direction.
-        if all(sheet.chart.is_polynomial for sheet in first.sheets):
-            variants.remove({})
     if "tie_branches" not in options and _may_start_from_rest(first, job):
         variants.append({"tie_branches": True})
     for variant in variants:
-        settings = options | variant
-        count = options.get("num_frequencies") or _count(_finite(first.system, settings, 1), rows)
-        yield _finite(first.system, settings, count)
+        probe = _finite(first.system, options | variant, 1)
+        # Where opposite frequencies give the same solutions, a shift would start on a saddle.
+        has_directions = not any(sheet.halved or any(sheet.lattices) for sheet in probe.sheets)
+        has_shift = has_directions and job.num_sensors >= _SENSORS_FOR_A_SHIFT
+        settings = {"learn_tails": True, "shift": has_shift} | options | variant
+        yield _finite(first.system, settings, options.get("num_frequencies") or _count(probe, rows))
 
 
 def _finite(system: PDESystem, options: Options, count: int) -> EPGPKernel:

@@ -9,6 +9,7 @@ import torch
 
 from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel
 from ..kernels.data_scales import SCAN_ROWS
+from ..kernels.parameters import PDEParameters
 from ..pde import PDESystem
 from ..spectral.charts import Chart, coordinate_forms
 from .atoms import AtomBasis
@@ -47,11 +48,30 @@ class SparseSearch:
     """A pursuit of a system's frequencies, and the kernel that takes its result."""
 
     def __init__(self, system: PDESystem, options: dict[str, Any], job: Job) -> None:
-        self.kernel, self.job = _sized(system, options, 1), job
-        self.evidence = job.prepare(self.kernel)
-        most = options.get("num_frequencies") or len(job.working.values)
+        self.system, self.options, self.job = system, options, job
+
+    def begin(self, params: PDEParameters) -> None:
+        """Start afresh at these values of the PDE's parameters, and make the first few picks."""
+        self.kernel = self._kernel(params, 1)
+        self.evidence = self.job.prepare(self.kernel)
+        most = self.options.get("num_frequencies") or len(self.job.working.values)
         limits = [most if sheet.dimension else 1 for sheet in self.kernel.sheets]
-        self.pursuit = _pursuit(self.evidence, self.kernel, job, limits)
+        self.pursuit = _pursuit(self.evidence, self.kernel, self.job, limits)
+        self.pursuit.run(8)
+
+    def beats(self, loss: float) -> bool:
+        return self.pursuit.is_trustworthy and (self.pursuit.is_exact or self.pursuit.loss < loss)
+
+    def refine_parameters(self) -> dict[str, float]:
+        """Train the PDE's parameters with the frequencies, pursue again there, and return their errors."""
+        assert self.pursuit.best is not None
+        loss, noise = self.pursuit.loss, self.pursuit.best.atoms.noise
+        self.pursuit.install(self.evidence, self.kernel, resize=True, blur=False)
+        converge(self.evidence, self.job, max(1e-2 * noise, LEAST_NOISE))
+        errors = standard_errors(self.evidence, self.kernel, self.job.working, self.job.tick)
+        self.begin(self.kernel.params)
+        self.pursuit.run(20, rival=loss)
+        return errors
 
     def restart(self) -> None:
         """With very few measurements the first picks are often wrong, so try from random frequencies."""
@@ -59,15 +79,21 @@ class SparseSearch:
         for spread in _RESTART_SPREADS if any(None in sheet.lattices for sheet in sheets) else ():
             if not self.pursuit.is_exact:
                 count = max(8, _RESTART_FREQUENCIES // len(sheets))
-                kernel = _sized(self.kernel.system, self.kernel.options, count)
+                kernel = self._kernel(self.kernel.params, count)
                 evidence = self.job.prepare(kernel)
                 kernel.set_spread(spread)
                 drift(evidence, self.job, 200)
                 self.pursuit.adopt(kernel)
 
     def result(self) -> Evidence:
-        self.pursuit.install(self.evidence, self.kernel, resize=True)
+        self.pursuit.install(self.evidence, self.kernel, resize=True, blur=not self.pursuit.is_exact)
         return self.evidence
+
+    def _kernel(self, params: PDEParameters, count: int) -> SEPGPKernel:
+        options = {key: value for key, value in self.options.items() if key != "num_frequencies"}
+        kernel = SEPGPKernel(self.system, count, **options).to(self.job.data.x)
+        kernel.params.load_state_dict(params.state_dict())
+        return kernel
 
 
 def tells_branches_apart(kernel: SolutionKernel, job: Job) -> bool:
@@ -80,7 +106,7 @@ def tells_branches_apart(kernel: SolutionKernel, job: Job) -> bool:
         return True
     if job.flat_directions > 1 or not job.flat_axes:
         return False
-    system = kernel.general_system
+    system = kernel.system.substitute()
     forms = coordinate_forms(sorted(set(range(len(system.coords))) - job.flat_axes), len(system.coords))
     unknowns = 0.0
     for component in system.components:
@@ -91,10 +117,6 @@ def tells_branches_apart(kernel: SolutionKernel, job: Job) -> bool:
     if job.flat_axes <= set(kernel.space.boundary.mirrored):
         unknowns /= 2
     return len(job.working.outputs.unique()) >= unknowns
-
-
-def _sized(system: PDESystem, options: dict[str, Any], count: int) -> SEPGPKernel:
-    return SEPGPKernel(system, count, **{k: v for k, v in options.items() if k != "num_frequencies"})
 
 
 @torch.no_grad()

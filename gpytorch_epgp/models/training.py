@@ -42,12 +42,14 @@ def start(evidence: Evidence, job: Job) -> float:
     evidence.set_noise(profile.noise)
     smooth = [part for part in parts if isinstance(part, EPGPKernel)]
     evidence.tether([raw for part in smooth for raw in (part.raw_scale, part.raw_variance)])
+    evidence.tether([part.raw_tails for part in smooth if part.has_tails], together=False)
+    evidence.tether([part.raw_shift for part in smooth if part.has_shift], together=False)
     return profile.loss
 
 
 def descend(evidence: Evidence, job: Job, data: Observations, most: int = 80) -> float:
     """Train on `data` from where `evidence` stands, as far as one stage's work goes; return the loss."""
-    loss = evidence.value(data)
+    loss = _lift_noise(evidence, data) if data is job.small else evidence.value(data)
     steps = _affordable_steps(evidence, most)
     if steps < 2 and math.isfinite(loss):
         return loss
@@ -103,6 +105,19 @@ def finish(evidence: Evidence, job: Job) -> None:
     if kernel.params.learned and not job.errors:
         lbfgs(evidence, data, 30, 1e-3, job.tick)
         job.errors = standard_errors(evidence, kernel, data, job.tick)
+
+
+def _lift_noise(evidence: Evidence, data: Observations) -> float:
+    """Move to a higher noise if that is better: far below its optimum the loss is too flat to descend."""
+    current = float(evidence.log_noise.detach())
+    losses = {current: evidence.value(data)}
+    for level in (-16.0, -12.0, -9.0, -7.0, -5.0) if evidence.log_noise.requires_grad else ():
+        if level > current + 2 and max(losses.values()) < min(losses.values()) + 1:
+            evidence.log_noise.data.fill_(level)
+            losses[level] = evidence.value(data)
+    best = min(losses, key=losses.__getitem__)
+    evidence.log_noise.data.fill_(best)
+    return losses[best]
 
 
 def _affordable_steps(evidence: Evidence, most: int) -> int:

@@ -38,8 +38,23 @@ class Quadrature(nn.Module):
         self.register_buffer("node_bits", to_bits(nodes))
         self.register_buffer("log_weight_bits", to_bits(log_weights))
 
-    def forward(self, scale: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Frequencies (..., M, d) and their log weights (..., M), for `scale` and `shift` (..., d)."""
+    def forward(
+        self, scale: Tensor, shift: Tensor | None, tails: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Frequencies (..., M, d) and their log weights (..., M), for `scale` and `shift` (..., d).
+
+        With `tails` (..., 2) = (a, q), the density at r deviations is exp(-a ((1 + r^2)^q - 1) / 2q).
+        """
+        frequencies, log_weights = self._gaussian(scale, shift)
+        if tails is None:
+            return frequencies, log_weights
+        centred = frequencies if shift is None else frequencies - shift.unsqueeze(-2)
+        squares = (centred / scale.unsqueeze(-2)).square().sum(-1)
+        steepness, power = tails.unsqueeze(-1).unbind(-2)
+        fall = steepness * (power * squares.log1p()).expm1() / power
+        return frequencies, (log_weights + (squares - fall) / 2).log_softmax(-1)
+
+    def _gaussian(self, scale: Tensor, shift: Tensor | None) -> tuple[Tensor, Tensor]:
         scale = scale.unsqueeze(-2)
         shift = torch.zeros_like(scale) if shift is None else shift.unsqueeze(-2)
         nodes, log_weights = from_bits(self.node_bits), from_bits(self.log_weight_bits)

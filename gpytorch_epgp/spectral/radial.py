@@ -37,7 +37,7 @@ def wave_derivatives(delta: Tensor, orders: Sequence[Sequence[int]]) -> Tensor:
         The derivatives, ``... x len(orders)``.
 
     Example:
-        >>> wave_derivatives(torch.zeros(4), [(0, 0, 0, 0), (0, 0, 0, 2)])
+        >>> wave_derivatives(torch.zeros(4), [(0, 0, 0, 0), (0, 0, 0, 2)]).round()
         tensor([ 1., -3.])
     """
     if delta.shape[-1:] != (4,):

@@ -13,7 +13,8 @@ import torch
 import torch.distributed as distributed
 
 from examples import distributed as example
-from gpytorch_epgp import EPGPKernel, SEPGPKernel, systems
+from gpytorch_epgp import EPGPKernel, FieldGP, SEPGPKernel, systems
+from gpytorch_epgp.linalg import ShardedMarginalLogLikelihood
 
 STEPS, POINTS, CUT, INDUCING = 4, 60, 23, 8
 FINITE = {
@@ -57,6 +58,11 @@ def run_rank(rank, folder):
     for name, make in ANY.items():
         torch.manual_seed(rank)
         results["svgp", name] = moments(example.train_svgp(make(), x, y, STEPS, POINTS, INDUCING)(new))
+    field = FieldGP(x, y, EPGPKernel(systems.wave(1), 8))
+    torch.save(
+        moments(ShardedMarginalLogLikelihood(field.likelihood, field).predict(new)),
+        folder / f"field{rank}.pt",
+    )
     torch.save(results, folder / f"{rank}.pt")
     distributed.destroy_process_group()
 
@@ -87,6 +93,8 @@ def test_two_ranks_equal_one_process(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert len(first) == len(FINITE) + len(ANY)
     x, y, new = data()
+    whole = FieldGP(x, y, EPGPKernel(systems.wave(1), 8)).eval()
+    assert torch.load(tmp_path / "field0.pt") == pytest.approx(moments(whole(new)), abs=1e-9)
     for kind, name in first:
         torch.manual_seed(0)
         kernel = ANY[name]().initialize_from_data(x, y)

@@ -18,7 +18,7 @@ NEUMANN_BOX_AT_REST = ["u_x = 0 at x = -1, 1", "u_y = 0 at y = -1, 1", "u_t = 0 
         (problems.heat_1d, 64, 2e-5),
         (problems.biharmonic, 60, 1e-3),
         (problems.stokes, 30, 1e-3),
-        (problems.elastodynamics_2d, 120, 2e-2),
+        (problems.elastodynamics_2d, 120, 5e-3),
         (problems.damped_oscillator, 10, 1e-9),
         (problems.wave_table, 128, 0.06),
     ],
@@ -133,6 +133,27 @@ def test_a_few_fixed_sensors_leave_the_field_between_them_open():
     x, new = torch.cat([torch.rand(3, 2).repeat(25, 1), 2 * torch.rand(75, 1)], 1), torch.rand(300, 3)
     posterior = fit(systems.wave(2), x, field(x))(new)
     assert ((posterior.mean - field(new)).abs() < 3 * posterior.stddev).double().mean() > 0.7
+
+
+@pytest.mark.parametrize("wavenumber", [2.0, 5.0, 9.0])
+def test_a_grid_does_not_turn_a_wave_into_its_alias(wavenumber):
+    x, new = torch.cartesian_prod(*[torch.linspace(0, 1, 9)] * 2), torch.rand(100, 2)
+    model = fit(systems.wave(1), x, torch.sin(wavenumber * (x[:, 0] - x[:, 1])))
+    assert rmse(model, new, torch.sin(wavenumber * (new[:, 0] - new[:, 1]))) < 1e-8
+
+
+def test_sensor_offsets_do_not_make_the_field_between_sensors_wild():
+    x = torch.cartesian_prod(
+        torch.tensor([0.5, 3, 4, 6, 8]), torch.arange(0.0, 100, 2) + 0.3 * torch.rand(50)
+    )
+    new = torch.cartesian_prod(torch.tensor([1.0, 2.0]), torch.arange(5.0, 95, 5))
+
+    def season(x):
+        return 5 * torch.exp(-0.3 * x[:, 0]) * torch.cos(0.018 * x[:, 1] - 0.3 * x[:, 0])
+
+    offsets = 0.05 * torch.randn(5).repeat_interleave(50)
+    model = fit(systems.heat(1, kappa=0.1), x, season(x) + offsets + 0.01 * torch.randn(250))
+    assert rmse(model, new, season(new)) < 0.15
 
 
 def test_a_frozen_hyperparameter_keeps_its_value():

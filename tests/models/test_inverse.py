@@ -53,10 +53,24 @@ def test_damping_and_frequency_together():
     assert_found(model, "w", 3.0, 0.002)
 
 
+@pytest.mark.parametrize("field", [heat_pulse, lambda x: torch.sin(3 * x[:, 0]) * torch.exp(-0.9 * x[:, 1])])
+def test_noise_free_data_gives_a_small_error_and_no_warning(field):
+    x = torch.rand(40, 2)
+    assert_found(fit(systems.heat(1, kappa=0.05), x, field(x), learn=["kappa"]), "kappa", 0.1, 1e-3)
+
+
 def test_a_parameter_of_the_source():
     t = torch.rand(30) * 5
     model = fit(PDESystem("u_t + u = a*sin(t)", params={"a": 1}), t, noisy(t.sin() - t.cos()), learn=["a"])
     assert_found(model, "a", 2.0, 0.02)
+
+
+def test_a_few_plane_waves_pin_the_speed_down():
+    x = torch.rand(150, 3)
+    y = noisy(torch.sin(x @ torch.tensor([6.0, 8, -15])) + torch.cos(4 * x[:, 0] - 6 * x[:, 2]))
+    model = fit(systems.wave(2, c=3), x, y, learn=["c"])
+    assert isinstance(model.covar_module, SEPGPKernel)
+    assert_found(model, "c", 1.5, 1e-3)
 
 
 def test_with_learned_frequencies():

@@ -168,7 +168,7 @@ def check_stored(model, name):
     close(model(expected["x"]).variance, expected["variance"], 1e-8)
 
 
-@pytest.mark.parametrize("name", ["closed_form", "walls", "learned_vector"])
+@pytest.mark.parametrize("name", ["closed_form", "walls", "charts", "learned_vector"])
 def test_stored_files_of_format_1(name):
     check_stored(load(STORED / f"format1_{name}.pt"), name)
 

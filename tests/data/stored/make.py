@@ -19,7 +19,8 @@ def kernels():
     sound = PDESystem(["p_t + c**2*v_x = 0", "v_t + p_x = 0"], coords="x t", fields="p v", params={"c": 1.5})
     return {
         "closed_form": ScaleKernel(EPGPKernel(forced, scale_prior=GammaPrior(2.0, 1.0))),
-        "walls": EPGPKernel(string, 8, outputs=["u", "u_t"], indexed=True),
+        "walls": EPGPKernel(string, 8, learn_tails=True, outputs=["u", "u_t"], indexed=True),
+        "charts": EPGPKernel(systems.heat(1), 6, charts="all", shift=True, learn_tails=True),
         "learned_vector": SEPGPKernel(sound, [3, 2], learn="c", param_constraints={"c": Interval(1.0, 3.0)}),
     }
 
