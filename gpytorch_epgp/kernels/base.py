@@ -22,7 +22,7 @@ from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
-from ..spectral.tensors import violated
+from ..spectral.tensors import is_transformed, violated
 from .data_scales import SCAN_ROWS, Profile, bounding_box, natural_sizes, profile_evidence
 from .feature_map import feature_root
 from .hyperparameters import constrained, set_constrained
@@ -337,7 +337,7 @@ def _are_same(x1: Tensor, x2: Tensor) -> bool:
     """Whether `x1` can stand in for `x2`, also in gradients."""
     if x1 is x2:
         return True
-    if x1.shape != x2.shape or x1.is_meta or torch._C._are_functorch_transforms_active():
+    if x1.shape != x2.shape or x1.is_meta or is_transformed():
         return False
     if x1.requires_grad or x2.requires_grad:
         is_same_view = x1.data_ptr() == x2.data_ptr() and x1.stride() == x2.stride()

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .polynomials import Powers, monomial
-from .tensors import violated
+from .tensors import is_transformed, nonzero, violated
 
 # Features are squared in the kernel, and float64 ends at exp(709).
 _LARGEST_EXPONENT = 300.0
@@ -37,7 +37,7 @@ class Layout:
         shapes: The functions of x that each point z of a mode contributes.
         mirrored: The axes of the mirrors.
         imaginary: By axis, whether no exponent has a real part.
-        is_plain: The features are the cosine and the sine, each times one amplitude.
+        is_plain: Each point of a mode gives the cosine and the sine, times one amplitude.
     """
 
     shapes: tuple[Shape, ...]
@@ -141,12 +141,44 @@ def _product(first: Pair, second: Pair) -> Pair:
     return a * c - b * d, a * d + b * c
 
 
+class _Phasor(torch.autograd.Function):
+    """amplitude * (cos, sin)(phase) as (..., N, 2, M). Its gradient needs no trigonometry."""
+
+    @staticmethod
+    def forward(ctx: Any, phase: Tensor, amplitude: Tensor) -> Tensor:
+        waves = phase.new_empty(*phase.shape[:-1], 2, phase.shape[-1])
+        torch.mul(phase.cos(), amplitude, out=waves[..., 0, :])
+        torch.mul(phase.sin(), amplitude, out=waves[..., 1, :])
+        ctx.save_for_backward(waves, amplitude)
+        return waves
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        waves, amplitude = ctx.saved_tensors
+        (cos, sin), (d_cos, d_sin) = waves.unbind(-2), gradient.unbind(-2)
+        d_size = (d_cos * cos).addcmul_(d_sin, sin).sum_to_size(amplitude.shape)
+        return (d_sin * cos).addcmul_(d_cos, sin, value=-1), d_size / nonzero(amplitude)
+
+
+def _plain_wave(x: Tensor, modes: Modes, term: int) -> Tensor:
+    amplitude = modes.mixing[..., 2 * term, 0, 0].unsqueeze(-2)
+    # Derivatives in x, and transforms such as forward mode, are left to autograd's own rules.
+    is_training = torch.is_grad_enabled() and amplitude.requires_grad and not x.requires_grad
+    if is_training and all(modes.layout.imaginary) and not is_transformed():
+        phase = x @ modes.frequencies[..., term, :].mT
+        return _Phasor.apply(torch.broadcast_tensors(phase, amplitude)[0], amplitude)
+    cos, sin = _exponential(x, modes, term, list(range(x.shape[-1])))
+    assert sin is not None
+    return torch.stack([cos, sin], -2) * amplitude.unsqueeze(-2)
+
+
 def mode_features(x: Tensor, modes: Modes, index: Tensor | None = None) -> Tensor:
     """The features (..., N, outputs, f, M), or (..., N, 1, f, M) for each input's output `index`."""
+    if modes.layout.is_plain:
+        waves = [_plain_wave(x, modes, term) for term in range(modes.rates.shape[-2])]
+        return sum(waves[1:], waves[0]).unsqueeze(-3)
     functions = basis_functions(x, modes)
     mixing = modes.mixing.movedim(-4, -1).unsqueeze(-5)
-    if modes.layout.is_plain:
-        return (torch.stack(functions, -2) * mixing[..., 0, 0, :1, :]).unsqueeze(-3)
     if index is None and len(functions) > 2:
         return torch.einsum("...nbm,...mbof->...nofm", torch.stack(functions, -2), modes.mixing)
     total = None

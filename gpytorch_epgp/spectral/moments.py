@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .closed_form import ClosedForm, Expansion, Pairs, paired_terms, real_if_possible
 from .features import OutOfRangeError
 from .frame import Context
-from .polynomials import Powers, RationalFunctions, monomial, terms_of
+from .polynomials import Powers, RationalFunctions, lowered, monomial, terms_of
 from .sheet import Sheet, Term
 from .tensors import violated
 
@@ -180,18 +180,14 @@ def _integrate(
         if not any(powers):
             return log_base.new_ones(())
         k = _axes_of(powers)[0]
-        lower = _lowered(powers, k)
+        lower = lowered(powers, k)
         value = mean[k] * moment(lower)
         for j, power in enumerate(lower):
             if power and (k, j) in covariance:
-                value = value + power * covariance[k, j] * moment(_lowered(lower, j))
+                value = value + power * covariance[k, j] * moment(lowered(lower, j))
         return value
 
     return log_base.exp(), moment
-
-
-def _lowered(powers: Powers, axis: int) -> Powers:
-    return tuple(power - (index == axis) for index, power in enumerate(powers))
 
 
 def _sweep(matrix: Entries, size: int) -> tuple[Entries, list[Tensor]]:

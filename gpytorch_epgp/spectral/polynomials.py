@@ -23,6 +23,10 @@ def terms_of(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> dict[Powers
     return {powers: value for powers, value in sp.Poly(expression, *variables).terms() if value != 0}
 
 
+def lowered(powers: Powers, axis: int) -> Powers:
+    return tuple(power - (index == axis) for index, power in enumerate(powers))
+
+
 def monomial(values: Tensor, powers: Powers) -> Tensor | float:
     """The product of `values[..., k] ** powers[k]`, smooth to every order at zero."""
     result: Tensor | float = 1.0
@@ -41,7 +45,6 @@ class RationalFunctions(nn.Module):
         shape: The shape of the array; one axis by default.
     """
 
-    exponents: Tensor
     coefficient_bits: Tensor
 
     def __init__(
@@ -63,13 +66,12 @@ class RationalFunctions(nn.Module):
             [[complex(table.get(powers, 0)) for table in tables] for powers in monomials],
             dtype=torch.complex128,
         )
-        self.degrees = [max(column) for column in zip(*monomials, strict=True)]
-        self.register_buffer("exponents", torch.tensor(monomials, dtype=torch.long).T, persistent=False)
+        self.monomials = monomials
         self.register_buffer("coefficient_bits", to_bits(torch.view_as_real(coefficients)), persistent=False)
 
     @property
     def is_constant(self) -> bool:
-        return not any(self.degrees)
+        return not any(self.monomials[-1])
 
     def forward(self, values: Sequence[Tensor]) -> Tensor:
         """The array at `values`, which broadcast: (..., *shape). It is finite even at poles."""
@@ -97,16 +99,21 @@ class RationalFunctions(nn.Module):
         return torch.view_as_complex(from_bits(self.coefficient_bits))
 
     def _polynomials(self, values: Sequence[Tensor], coefficients: Tensor) -> Tensor:
-        monomials = None
-        for value, degree, exponents in zip(values, self.degrees, self.exponents, strict=True):
-            if degree:
-                powers = [torch.ones_like(value), value]
-                while len(powers) <= degree:
-                    powers.append(powers[-1] * value)
-                factor = torch.stack(powers, -1).index_select(-1, exponents)
-                monomials = factor if monomials is None else monomials * factor
-        return coefficients[0] if monomials is None else monomials.to(coefficients.dtype) @ coefficients
+        if self.is_constant:
+            return coefficients[0]
+        known: dict[Powers, Tensor] = {}
+
+        def product(powers: Powers) -> Tensor:
+            if powers not in known:
+                axis = next(axis for axis, power in enumerate(powers) if power)
+                lower = lowered(powers, axis)
+                known[powers] = product(lower) * values[axis] if any(lower) else values[axis]
+            return known[powers]
+
+        terms = [product(powers) if any(powers) else coefficients.new_ones(()) for powers in self.monomials]
+        return torch.stack(torch.broadcast_tensors(*terms), -1).to(coefficients.dtype) @ coefficients
 
     def _shaped(self, result: Tensor, values: Sequence[Tensor]) -> Tensor:
-        leading = torch.broadcast_tensors(*values)[0].shape if values else ()
-        return result.expand(*leading, -1).reshape(*leading, *self.shape)
+        leading = torch.broadcast_tensors(*(value.detach() for value in values))[0].shape if values else ()
+        result = result if result.shape[:-1] == leading else result.expand(*leading, -1)
+        return result if len(self.shape) == 1 else result.reshape(*leading, *self.shape)

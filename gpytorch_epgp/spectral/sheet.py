@@ -128,7 +128,8 @@ class Sheet(nn.Module):
 
     def points(self, free: Tensor, params: Tensor) -> Tensor:
         """The points (..., M, T, n) of the variety above the complex `free` (..., M, d)."""
-        return torch.cat([term.chart(free, params, term.branch) for term in self.terms], -2)
+        each = [term.chart(free, params, term.branch) for term in self.terms]
+        return each[0] if len(each) == 1 else torch.cat(each, -2)
 
     def solutions(
         self, free: Tensor, context: Context, weights: Tensor | None = None
@@ -138,7 +139,10 @@ class Sheet(nn.Module):
         With `weights` (..., generators) the table is the weighted generators; without, it is orthonormal.
         """
         points = self.points(free, context.params)
-        each = list(zip(self.terms, points.split(1, -2), strict=True))
+        # Constant multipliers are the same at every point, so one serves for all.
+        is_shared = self.scattering is None and all(term.table.functions.is_constant for term in self.terms)
+        sampled = points[..., :1, :, :].detach() if is_shared else points
+        each = list(zip(self.terms, sampled.split(1, -2), strict=True))
         table = torch.cat([term.table(point, context) for term, point in each], -4)
         if weights is not None:
             weights = weights[..., None, None, None, None, :] / len(self.terms)
@@ -149,6 +153,7 @@ class Sheet(nn.Module):
                 table = self.table.balanced(table, magnitude, context)
             else:
                 table = self.table.compressed(table, magnitude * weights.detach())
+        table = table.expand(*table.shape[:-5], points.shape[-3], *table.shape[-4:])
         if self.scattering is not None:
             points, table = self.scattering(points, table, context)
         for term in self.terms:
@@ -184,12 +189,13 @@ class Sheet(nn.Module):
         parts = self.parts if imaginary == self.imaginary and rates is None else (0, 1)
         coefficients = self.readout(table) * amplitudes[..., None, None, None, None]
         is_plain = (
-            coefficients.shape[-4:] == (1, 1, 1, 1)
-            and self.table.functions.is_constant
+            coefficients.shape[-3:] == (1, 1, 1)
+            and all(term.table.functions.is_constant for term in self.terms)
             and self.scattering is None
             and not self.readout.mirrored
             and parts == (0, 1)
         )
         layout = Layout(self.readout.shapes, self.readout.mirrored, imaginary, is_plain)
-        support = points.real * context.corner(points.real)
-        return Modes(layout, points.real, points.imag, support, real_mixing(coefficients, layout, parts))
+        real = points.real.detach() if all(imaginary) else points.real
+        support = real if all(imaginary) else real * context.corner(real)
+        return Modes(layout, real, points.imag, support, real_mixing(coefficients, layout, parts))

@@ -22,9 +22,9 @@ def violated(condition: Tensor) -> bool:
     return not condition.is_meta and not bool(condition.all())
 
 
-def squared_modulus(values: Tensor) -> Tensor:
-    """|values|^2, smooth at zero."""
-    return (values * values.conj()).real
+def is_transformed() -> bool:
+    """Whether forward-mode autograd or a `torch.func` transform is at work."""
+    return torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
 def nonzero(values: Tensor) -> Tensor:
