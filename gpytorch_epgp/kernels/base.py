@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-import sympy as sp
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
@@ -18,14 +15,15 @@ from torch import Tensor
 
 from ..linalg import LowRankOperator, low_rank_product
 from ..pde import PDESystem
-from ..spectral.features import Modes, OutOfRangeError
+from ..spectral.features import Modes
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
 from ..spectral.tensors import is_transformed, violated
-from .data_scales import SCAN_ROWS, Profile, bounding_box, natural_sizes, profile_evidence
+from .data_scales import SCAN_ROWS
 from .feature_map import feature_root
 from .hyperparameters import constrained, set_constrained
+from .initialisation import adopt_units, scan_spread
 from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
 from .parameters import PDEParameters
 from .strategy import SolutionStrategy, SumKernel, summands
@@ -230,64 +228,8 @@ class SolutionKernel(Kernel):
             x, y = (t.expand(*batch, *t.shape[-2:]).flatten(0, -2) for t in (x, y))
         x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
         data = Observations.of(x, y, self.columns)
-        self.scan_spread(data.at_most(SCAN_ROWS), self.adopt_units(data))
+        scan_spread(self, data.at_most(SCAN_ROWS), adopt_units(self, data))
         return self
-
-    @torch.no_grad()
-    def adopt_units(self, data: Observations) -> Tensor:
-        """Set the box and the field sizes from `data`, and return a typical size of each output."""
-        frame = self.space.frame
-        if self.options["domain"] is None:
-            box = bounding_box(data.coordinates)
-            for wall in self.system.walls:  # A margin beyond a wall would only waste the kernel's range.
-                side = int(wall.position >= data.coordinates[:, wall.axis].mean())
-                edge = data.coordinates[:, wall.axis].aminmax()[side]
-                box[side, wall.axis] = (max if side else min)(wall.position, float(edge))
-            with self._frozen_values_kept():
-                frame.set_box(box)
-        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
-        measured = data.per_output(data.values.square()).sqrt()
-        fields, outputs = natural_sizes(
-            self.general_system.matrix, self.output_matrix, symbols, self.sheets, self.context(), measured
-        )
-        frame.field_scale.copy_(fields)
-        return outputs
-
-    @torch.no_grad()
-    def scan_spread(self, data: Observations, sizes: Tensor) -> Profile:
-        """Spread the frequencies as widely as the evidence prefers, and scale the variances to the data."""
-        best, chosen = Profile(math.inf, 1.0, 1.0), 0
-        for step in range(16 if any(sheet.dimension for sheet in self.sheets) else 1):
-            with self._frozen_values_kept():
-                self.set_spread(2.0 ** (step - 1))
-            profile = self.profile(data, sizes)
-            # A tie means that the data looks like noise so far, or cannot tell.
-            if profile.loss < best.loss - 0.5:
-                best, chosen = profile, step
-            elif step > chosen + (1 if best.noise < 0.3 else 5):
-                break
-        with self._frozen_values_kept():
-            self.set_spread(2.0 ** (chosen - 1))
-            set_constrained(self, "variance", self.variance * best.amplitude, clamp=True)
-        return best
-
-    @contextmanager
-    def _frozen_values_kept(self) -> Iterator[None]:
-        """A hyperparameter that the user has frozen keeps its value, in the user's units."""
-        names = [n for n in ("scale", "shift", "frequencies", "variance") if hasattr(self, f"raw_{n}")]
-        values = {n: getattr(self, n).clone() for n in names if not getattr(self, f"raw_{n}").requires_grad}
-        yield
-        for name, value in values.items():
-            setattr(self, name, value)
-
-    @torch.no_grad()
-    def profile(self, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
-        """The evidence of `data` at the best overall amplitude and noise; of the first kernel in a batch."""
-        try:
-            covariance = to_dense(self._covariance(data.x, data.x, False))
-        except OutOfRangeError:
-            return Profile(math.inf, 1.0, 1.0)
-        return profile_evidence(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
 
     def set_spread(self, spread: float) -> None:
         """Reset to frequencies of about `spread` radians per half of the box, and balanced variances."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from ..kernels import SolutionKernel
+from ..kernels.initialisation import profile_kernel
 from ..kernels.inputs import Observations
 from .evidence import Evidence
 from .optimise import Tick, assign, lbfgs
@@ -36,7 +37,7 @@ def scan_parameters(evidence: Evidence, kernel: SolutionKernel, data: Observatio
         def loss_at(offset: float, raw: Tensor = raw, start: Tensor = start) -> float:
             raw.copy_(start + offset)
             tick()
-            loss = kernel.profile(evidence.residual(data), evidence.sizes, _SCAN_NOISE).loss
+            loss = profile_kernel(kernel, evidence.residual(data), evidence.sizes, _SCAN_NOISE).loss
             with torch.no_grad():
                 priors = kernel.params.named_priors()
                 return loss - sum(

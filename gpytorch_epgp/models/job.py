@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..kernels import SolutionMean
 from ..kernels.data_scales import SCAN_ROWS
+from ..kernels.initialisation import adopt_units
 from ..kernels.inputs import Observations
 from ..spectral.tensors import nonzero
 from .evidence import Evidence
@@ -80,7 +81,7 @@ class Job:
         data = evidence.residual(self.data)
         if not data.values.any():  # The mean explains everything, and leaves only rounding to model.
             data = Observations(x, 1e-8 * self.data.y, data.columns)
-        sizes = [part.adopt_units(data) for part in parts][0]
+        sizes = [adopt_units(part, data) for part in parts][0]
         self.sizes = evidence.sizes = sizes if self.sizes is None else self.sizes
         if readings is not None:
             mean.place_constant(mean.constant, 1 / nonzero((readings / self.sizes).norm(dim=1)))

@@ -9,6 +9,7 @@ import torch
 
 from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel
 from ..kernels.data_scales import SCAN_ROWS
+from ..kernels.initialisation import scan_spread
 from ..kernels.parameters import PDEParameters
 from ..pde import PDESystem
 from ..spectral.charts import Chart, coordinate_forms
@@ -32,7 +33,7 @@ def train_sparse(evidence: Evidence, kernel: SEPGPKernel, job: Job) -> None:
     if is_free:
         pursuit.run(12)
     if not pursuit.is_exact:
-        kernel.scan_spread(evidence.residual(job.small), evidence.sizes)
+        scan_spread(kernel, evidence.residual(job.small), evidence.sizes)
         drift(evidence, job, 300)
         if is_free and len(job.working.values) <= SCAN_ROWS:
             pursuit.adopt(kernel)

@@ -8,6 +8,7 @@ import torch
 
 from ..kernels import EPGPKernel, SEPGPKernel
 from ..kernels.data_scales import profile_evidence
+from ..kernels.initialisation import scan_spread
 from ..kernels.inputs import Observations
 from .evidence import Evidence
 from .field_gp import solution_kernels
@@ -26,13 +27,13 @@ def start(evidence: Evidence, job: Job) -> float:
     """Choose starting frequencies, variances, noise and PDE parameters by scanning; return the loss there."""
     parts = solution_kernels(evidence.kernel)
     for part in parts:
-        profile = part.scan_spread(evidence.residual(job.small), evidence.sizes)
+        profile = scan_spread(part, evidence.residual(job.small), evidence.sizes)
         job.tick()
         # A wrong parameter makes the data look like noise, which says nothing about the spread: so twice.
         for _ in range(2 if part.params.learned else 0):
             before = part.params.stacked().detach()
             scan_parameters(evidence, part, job.small.at_most(_PARAMETER_SCAN_ROWS), job.tick)
-            profile = part.scan_spread(evidence.residual(job.small), evidence.sizes)
+            profile = scan_spread(part, evidence.residual(job.small), evidence.sizes)
             if torch.allclose(before, part.params.stacked(), rtol=0.11, atol=0):
                 break
     if evidence.kernel is not parts[0]:

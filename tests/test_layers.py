@@ -1,0 +1,37 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import gpytorch_epgp
+
+ROOT = Path(gpytorch_epgp.__file__).parent
+TORCH, GPYTORCH = {"torch"}, {"gpytorch", "linear_operator"}
+ORDER = ["algebra", "pde", "systems", "spectral", "linalg", "kernels", "models", "plot"]
+ALSO_BANNED = {
+    "algebra": TORCH | GPYTORCH,
+    "pde": TORCH | GPYTORCH,
+    "spectral": GPYTORCH,
+    "linalg": {"algebra", "pde", "systems", "spectral", "sympy"},
+}
+
+
+def imported_by(path):
+    """Outside packages, and this package's layers."""
+    depth = len(path.relative_to(ROOT).parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
+            names = [node.module] if node.module else [alias.name for alias in node.names]
+            yield from (name.removeprefix("gpytorch_epgp.").split(".")[0] for name in names)
+
+
+@pytest.mark.parametrize("layer", ORDER)
+def test_a_layer_imports_only_those_above_it(layer):
+    paths = [*ROOT.glob(f"{layer}/*.py"), *ROOT.glob(f"{layer}.py")]
+    imported = {name for path in paths for name in imported_by(path)}
+    assert imported
+    assert not imported & {*ORDER[ORDER.index(layer) + 1 :], *ALSO_BANNED.get(layer, ())}
