@@ -1,8 +1,12 @@
 """The three sets of real measurements."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel, MultitaskKernel, RBFKernel, ScaleKernel
+
+from gpytorch_epgp import EPGPKernel
 
 from .. import problems
 from ..baselines import RBFGP
@@ -30,10 +34,18 @@ def measured(settings: Settings) -> Iterator[Table]:
         ],
     )
 
-    def compare(label: str, splits: Sequence[Problem], is_relative: bool = False, **starts: float) -> None:
+    def compare(
+        label: str,
+        splits: Sequence[Problem],
+        is_relative: bool = False,
+        make: Callable[..., Any] = system_of,
+        **starts: float,
+    ) -> None:
         ours, theirs, seconds = [], [], 0.0
         for problem in splits:
-            model, taken = fitted(problem, system_of(problem, **starts), learn=list(starts))
+            model, taken = fitted(
+                problem, make(problem, **starts), **({"learn": list(starts)} if starts else {})
+            )
             seconds += taken / len(splits)
             ours.append(predictive(model, problem.x_test))
             theirs.append(predictive(RBFGP(problem).train(settings.steps(None)), problem.x_test))
@@ -42,9 +54,8 @@ def measured(settings: Settings) -> Iterator[Table]:
             mean, variance = (torch.cat(parts) for parts in zip(*results, strict=True))
             error = rmse(mean, truth) / (rmse(0 * truth, truth) if is_relative else 1)
             cells += [error, *calibration_cells(mean, variance, truth)]
-        values = model.covar_module.params
         learned = [
-            f"{name} = {values[name].item():.4g} ± {text(error)}"
+            f"{name} = {model.covar_module.params[name].item():.4g} ± {text(error)}"
             for name, error in model.param_errors.items()
         ]
         table.add(label, *cells, seconds, ", ".join(learned))
@@ -60,5 +71,16 @@ def measured(settings: Settings) -> Iterator[Table]:
             [problems.horn(folder, 600, seed) for seed in range(3)],
             True,
         )
-        compare("magnet, leave one out (T)", [problems.magnet(folder, held_out=row) for row in range(36)])
+        folds = [problems.magnet(folder, held_out=row) for row in range(36)]
+        compare("magnet, leave one out (T)", folds)
+        compare("magnet, plus an RBF term for the sensor's errors (T)", folds, make=_with_discrepancy)
     yield table
+
+
+def _with_discrepancy(problem: Problem) -> Kernel:
+    """The equations' kernel, plus a smooth term that need not solve them and starts at 1% of the field."""
+    smooth = RBFKernel()
+    smooth.lengthscale = 2 * problem.x.std(0).mean()
+    discrepancy = ScaleKernel(MultitaskKernel(smooth, problem.y.shape[1], rank=0))
+    discrepancy.outputscale = 1e-4 * problem.y.var()
+    return EPGPKernel(system_of(problem)) + discrepancy

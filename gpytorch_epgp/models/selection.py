@@ -14,7 +14,7 @@ from .evidence import Evidence
 from .field_gp import solution_kernels
 from .job import Job
 from .sparse import SparseSearch, tells_branches_apart
-from .training import descend, start, widen
+from .training import descend, reach_further, start, widen
 
 Options = dict[str, Any]
 
@@ -101,14 +101,15 @@ def _best_smooth(
     first: EPGPKernel, options: Options, charts: list[Options], job: Job
 ) -> tuple[Evidence, float]:
     """Successive halving: scan every candidate, train the best few briefly, and the close ones to the end."""
-    kernels = _smooth_kernels(first, options, charts, job)
-    handicaps = {job.prepare(kernel): _handicap(kernel) for kernel in kernels}
+    kernels = {job.prepare(kernel): kernel for kernel in _smooth_kernels(first, options, charts, job)}
+    handicaps = {each: _handicap(kernel) for each, kernel in kernels.items()}
     losses = {each: start(each, job) + handicap for each, handicap in handicaps.items()}
     for margin, steps in _ROUNDS:
         ranked = sorted(losses, key=losses.__getitem__)[:_FINALISTS]
         close = [each for each in ranked if not losses[each] > losses[ranked[0]] + margin]
         losses = {each: descend(each, job, job.small, steps) + handicaps[each] for each in close}
     best = min(losses, key=losses.__getitem__)
+    reach_further(best, kernels[best], job, losses[best] - handicaps[best])
     return best, widen(best, job)
 
 

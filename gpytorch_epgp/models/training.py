@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 
 import torch
+from torch.nn.utils import parameters_to_vector
 
 from ..kernels import EPGPKernel, SEPGPKernel
 from ..kernels.data_scales import profile_evidence
+from ..kernels.hyperparameters import set_constrained
 from ..kernels.initialisation import scan_spread
 from ..kernels.inputs import Observations
-from .evidence import Evidence
+from .evidence import LEAST_NOISE, Evidence
 from .field_gp import solution_kernels
 from .inverse import scan_parameters, standard_errors
 from .job import Job
-from .optimise import adam, anneal, lbfgs
+from .optimise import adam, anneal, assign, lbfgs
 
 # Multiplications to spend on one stage of training. Counting them, and not seconds, keeps fits repeatable.
 _STAGE_WORK = 1e11
@@ -55,6 +57,25 @@ def descend(evidence: Evidence, job: Job, data: Observations, most: int = 80) ->
     if steps < 2 and math.isfinite(loss):
         return loss
     return lbfgs(evidence, data, steps, _tolerance(data), job.tick)
+
+
+def reach_further(evidence: Evidence, kernel: EPGPKernel, job: Job, loss: float) -> None:
+    """On nearly noise-free data, try the same measure on points that reach twice as far, while that gains.
+
+    What lies beyond the last frozen point passes for noise, and descent cannot see past that.
+    """
+    for _ in range(2 if kernel.has_tails and kernel.raw_scale.requires_grad else 0):
+        if not 1e3 * LEAST_NOISE < evidence.relative_noise < 1e-8 or _affordable_steps(evidence, 200) < 200:
+            return
+        before = parameters_to_vector(evidence.trainable()).detach()
+        set_constrained(kernel, "scale", 2 * kernel.scale, clamp=True)
+        kernel.raw_tails.data[..., 0] += math.log(4) * kernel.raw_tails.data[..., 1].exp()
+        evidence.set_noise(1e-4 * evidence.relative_noise)
+        loss, previous = descend(evidence, job, job.small), loss
+        if not loss < previous:
+            assign(evidence, before)
+        if not loss < previous - 3:
+            return
 
 
 def widen(evidence: Evidence, job: Job) -> float:
