@@ -24,6 +24,8 @@ _SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
 _DENSE_ROWS = 4000
 # Fewer sensors are fitted by one narrow beam, wherever the waves really come from.
 _SENSORS_FOR_A_SHIFT = 20
+# Two models that differ by this share of the signal agree, however narrow their error bars.
+_HARMLESS = 3e-3
 _FINALISTS = 3
 # Each round takes the candidates within so many nats of the best, and trains them for so many evaluations.
 _ROUNDS = ((450, 15), (150, 80))
@@ -51,8 +53,12 @@ def select(first: EPGPKernel, options: Options, job: Job) -> Evidence:
         if search.pursuit.is_exact and search.pursuit.is_trustworthy:
             return search.result()
     smooth, loss = _best_smooth(first, options, charts, job)
-    if first.params.learned:
-        search.begin(solution_kernels(smooth.kernel)[0].params)
+    winner = solution_kernels(smooth.kernel)[0]
+    is_at_rest = winner.options["tie_branches"] and not first.options["tie_branches"]
+    if is_at_rest:
+        search = SparseSearch(first.system, options | {"tie_branches": True}, job)
+    if is_at_rest or first.params.learned:
+        search.begin(winner.params)
     search.pursuit.run(20, rival=loss)
     if rows in _FEW_ROWS and loss > _UNEXPLAINED * rows:
         search.restart()
@@ -77,7 +83,9 @@ def _agree_between_points(sparse: Evidence, smooth: Evidence, job: Job) -> bool:
     x = torch.cat([torch.lerp(first, second, torch.rand(200, 1).to(first))[:, :size], first[:, size:]], 1)
     wary, bold = job.model(smooth, data), job.model(sparse, data)
     expected = wary.likelihood(wary(x))
-    return bool(((bold(x).mean - expected.mean).square() / expected.variance).mean() < 4)
+    sizes = smooth.sizes[x[:, -1].long()] if data.columns.indexed else smooth.sizes
+    allowed = expected.variance + (_HARMLESS * sizes).square()
+    return bool(((bold(x).mean - expected.mean).square() / allowed).mean() < 4)
 
 
 def _chart_choices(first: EPGPKernel, options: Options, job: Job) -> list[Options]:
