@@ -23,7 +23,7 @@ _SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
 # A closed form is dense, and beyond this many measurements too slow to choose unasked.
 _DENSE_ROWS = 4000
 # Fewer sensors are fitted by one narrow beam, wherever the waves really come from.
-_SENSORS_FOR_A_SHIFT = 20
+_ENOUGH_SENSORS = 20
 # Two models that differ by this share of the signal agree, however narrow their error bars.
 _HARMLESS = 3e-3
 _FINALISTS = 3
@@ -142,8 +142,10 @@ def _smooth_kernels(
         probe = _finite(first.system, options | variant, 1)
         # Where opposite frequencies give the same solutions, a shift would start on a saddle.
         has_directions = not any(sheet.halved or any(sheet.lattices) for sheet in probe.sheets)
-        has_shift = has_directions and job.num_sensors >= _SENSORS_FOR_A_SHIFT
-        settings = {"learn_tails": True, "shift": has_shift} | options | variant
+        has_few = job.num_sensors < _ENOUGH_SENSORS
+        # Tails could crowd the weight onto a few frozen points, and so onto a few directions.
+        is_rigid = has_few and not job.is_scattered and any(sheet.dimension > 1 for sheet in probe.sheets)
+        settings = {"learn_tails": not is_rigid, "shift": has_directions and not has_few} | options | variant
         yield _finite(first.system, settings, options.get("num_frequencies") or _count(probe, rows))
 
 
