@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from gpytorch.kernels import Kernel
@@ -42,25 +43,25 @@ class Job:
         self.working = self.data.at_most(_WORKING_ROWS)
         self.small = self.working.at_most(SCAN_ROWS)
 
-    @property
+    @cached_property
     def flat_axes(self) -> set[int]:
         """The coordinates that have one value in all measurements, as time has in initial data."""
         low, high = self.working.coordinates.aminmax(dim=0)
         return {axis for axis, is_flat in enumerate((low == high).tolist()) if is_flat}
 
-    @property
+    @cached_property
     def flat_directions(self) -> int:
         """The number of directions, slanted ones too, in which the points do not extend."""
         centred = self.working.coordinates - self.working.coordinates[0]
         rank = torch.linalg.matrix_rank(centred / nonzero(centred.abs().amax(0)), rtol=1e-6)
         return centred.shape[1] - int(rank)
 
-    @property
+    @cached_property
     def is_scattered(self) -> bool:
         """Whether most points differ in every coordinate, unlike those of a grid or of fixed sensors."""
         return all(2 * len(column.unique()) > len(column) for column in self.working.coordinates.T)
 
-    @property
+    @cached_property
     def num_sensors(self) -> int:
         """The fewest lines, parallel to one axis, that hold all points: fixed sensors give one each."""
         points = self.working.coordinates

@@ -11,7 +11,6 @@ import torch
 from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel
 from ..pde import PDESystem
 from .evidence import Evidence
-from .field_gp import solution_kernels
 from .job import Job
 from .sparse import SparseSearch, tells_branches_apart
 from .training import descend, reach_further, start, widen
@@ -52,8 +51,7 @@ def select(first: EPGPKernel, options: Options, job: Job) -> Evidence:
         search.begin(first.params)
         if search.pursuit.is_exact and search.pursuit.is_trustworthy:
             return search.result()
-    smooth, loss = _best_smooth(first, options, charts, job)
-    winner = solution_kernels(smooth.kernel)[0]
+    smooth, winner, loss = _best_smooth(first, options, charts, job)
     is_at_rest = winner.options["tie_branches"] and not first.options["tie_branches"]
     if is_at_rest:
         search = SparseSearch(first.system, options | {"tie_branches": True}, job)
@@ -107,7 +105,7 @@ def _chart_choices(first: EPGPKernel, options: Options, job: Job) -> list[Option
 
 def _best_smooth(
     first: EPGPKernel, options: Options, charts: list[Options], job: Job
-) -> tuple[Evidence, float]:
+) -> tuple[Evidence, EPGPKernel, float]:
     """Successive halving: scan every candidate, train the best few briefly, and the close ones to the end."""
     kernels = {job.prepare(kernel): kernel for kernel in _smooth_kernels(first, options, charts, job)}
     handicaps = {each: _handicap(kernel) for each, kernel in kernels.items()}
@@ -118,7 +116,7 @@ def _best_smooth(
         losses = {each: descend(each, job, job.small, steps) + handicaps[each] for each in close}
     best = min(losses, key=losses.__getitem__)
     reach_further(best, kernels[best], job, losses[best] - handicaps[best])
-    return best, widen(best, job)
+    return best, kernels[best], widen(best, job)
 
 
 def _handicap(kernel: EPGPKernel) -> float:
