@@ -16,7 +16,7 @@ from .analytic import (
     wave_point_source,
     wave_pulse,
 )
-from .measured import glacier, horn, magnet
+from .measured import flight_lines, glacier, horn, indoor_walk, magnet, room, soap_film
 from .paper import heat_1d, heat_face, laplace, maxwell_plane_waves, membrane, wave_table
 from .problem import Problem
 
@@ -25,18 +25,22 @@ __all__ = [
     "biharmonic",
     "damped_oscillator",
     "elastodynamics_2d",
+    "flight_lines",
     "glacier",
     "heat_1d",
     "heat_face",
     "heat_with_source",
     "helmholtz_point_source",
     "horn",
+    "indoor_walk",
     "laplace",
     "laplace_point_source",
     "magnet",
     "maxwell_dipole_pulse",
     "maxwell_plane_waves",
     "membrane",
+    "room",
+    "soap_film",
     "stokes",
     "wave_point_source",
     "wave_pulse",

@@ -11,6 +11,7 @@ MAXWELL = (
     "Bx_z - Bz_x = Ey_t",
     "By_x - Bx_y = Ez_t",
 )
+MAGNETOSTATIC = ("Bz_y = By_z", "Bx_z = Bz_x", "By_x = Bx_y", "Bx_x + By_y + Bz_z = 0")
 HELMHOLTZ_3D = "u_xx + u_yy + u_zz + k^2*u = 0"
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import math
+from collections.abc import Container, Sequence
 from datetime import datetime, timezone
 from pathlib import Path
 
@@ -14,15 +15,19 @@ from .problem import Problem, choose_rows
 _SECONDS_PER_DAY = 86400.0
 _GLACIER_START = datetime(2014, 11, 16, tzinfo=timezone.utc).timestamp()
 _LIGHT_SPEED_MM_PER_S = 299_792_458e3
+_SOUND_SPEED_M_PER_S = 343.0
+_ROOM_SAMPLES_PER_S = 11_250
 
 
-def _read_columns(path: Path, names: list[str]) -> Tensor:
+def _read_columns(path: Path, names: list[str], **wanted: Container[str]) -> Tensor:
+    """The columns `names`, of the rows whose text in each column of `wanted` is one of those given."""
     with path.open(newline="") as file:
         reader = csv.DictReader(file)
-        missing = [name for name in names if name not in (reader.fieldnames or [])]
+        missing = [name for name in [*names, *wanted] if name not in (reader.fieldnames or [])]
         if missing:
             raise ValueError(f"{path} lacks the columns {missing}; it needs {names}.")
-        return torch.tensor([[float(row[name]) for name in names] for row in reader], dtype=torch.float64)
+        rows = (row for row in reader if all(row[name] in texts for name, texts in wanted.items()))
+        return torch.tensor([[float(row[name]) for name in names] for row in rows], dtype=torch.float64)
 
 
 def glacier(folder: str | Path, *, unix_seconds: bool = False, millimetres: bool = False) -> Problem:
@@ -72,5 +77,74 @@ def magnet(folder: str | Path, *, held_out: int | None = None) -> Problem:
     test = torch.zeros(len(x), dtype=torch.bool)
     if held_out is not None:
         test[held_out] = True
-    system = ["Bz_y = By_z", "Bx_z = Bz_x", "By_x = Bx_y", "Bx_x + By_y + Bz_z = 0"]
+    system = list(equations.MAGNETOSTATIC)
     return Problem("magnet", system, "x y z", "Bx By Bz", {}, x[~test], y[~test], x[test], y[test])
+
+
+def indoor_walk(folder: str | Path, walk: str) -> Problem:
+    """The magnetic field in microtesla along a walk, in metres.
+
+    At most 400 rows of the first half train. The test is the second half, where it is within 0.5 m of them.
+
+    Data: Kok and Solin (2024), arXiv:2409.01091, MIT licence.
+    """
+    columns = ["x_m", "y_m", "z_m", "Bx_uT", "By_uT", "Bz_uT"]
+    table = _read_columns(Path(folder) / "indoor_magnetic_curl_div_free.csv", columns, walk=[walk])
+    first, second = table.tensor_split(2)
+    first = first[:: math.ceil(len(first) / 400)]
+    second = second[torch.cdist(second[:, :3], first[:, :3]).amin(1) < 0.5]
+    data = (*first.split(3, -1), *second.split(3, -1))
+    return Problem(f"walk, {walk}", list(equations.MAGNETOSTATIC), "x y z", "Bx By Bz", {}, *data)
+
+
+def flight_lines(folder: str | Path, held_out: Sequence[int]) -> tuple[Problem, Tensor]:
+    """The magnetic anomaly in nanotesla on lines 47 to 61 of survey HG64, and each training row's line.
+
+    Contains British Geological Survey materials © UKRI 2021, under the Open Government Licence v3.0.
+    """
+    path, columns = Path(folder) / "aeromagnetic_laplace.csv", ["east_m", "north_m", "height_m", "anomaly_nT"]
+    with path.open(newline="") as file:
+        names = {row["line"] for row in csv.DictReader(file)}
+    parts = []
+    for number in range(47, 62):
+        segments = {name for name in names if name.split("-")[:2] == ["FL", str(number)]}
+        rows = _read_columns(path, columns, survey=["HG64"], line=segments).reshape(-1, 4)
+        parts.append(torch.nn.functional.pad(rows[rows[:, 0].abs() < 12e3], (0, 1), value=number))
+    table = torch.cat(parts)
+    is_test = torch.isin(table[:, 4], torch.tensor(held_out))
+    train, test = table[~is_test], table[is_test]
+    name, system = f"flight lines, without {', '.join(map(str, held_out))}", [f"{equations.laplacian(3)} = 0"]
+    data = (train[:, :3], train[:, 3], test[:, :3], test[:, 3])
+    return Problem(name, system, "x y z", "u", {}, *data), train[:, 4]
+
+
+def soap_film(folder: str | Path, frame: int) -> Problem:
+    """Velocities in mm/s at 300 random valid vectors of a frame, in millimetres; the others are the test.
+
+    Data: the pivpy authors (Liberzon, Shnapp and Shig), BSD licence.
+    """
+    columns = ["frame", "flag", "x_mm", "y_mm", "u_m_s", "v_m_s"]
+    table = _read_columns(Path(folder) / "soapfilm_piv_div_free.csv", columns)
+    table = table[(table[:, 0] == frame) & (table[:, 1] == 1), 2:]
+    table = table[choose_rows(len(table), len(table), torch.Generator().manual_seed(frame))]
+    x, y = table[:, :2], 1e3 * table[:, 2:]
+    data = (x[:300], y[:300], x[300:], y[300:])
+    return Problem(f"soap film, frame {frame}", ["u_x + v_y = 0"], "x y", "u v", {}, *data)
+
+
+def room(folder: str | Path, hertz: float) -> Problem:
+    """A room's response at one frequency, from every third microphone of a line to the others.
+
+    The two fields are the real and the imaginary part.
+
+    Data: Zea (2019), Journal of Sound and Vibration 459, 114871, GPL version 3.
+    """
+    responses = _read_columns(Path(folder) / "room_rir_wave.csv", [f"p_{30 * k}mm" for k in range(100)])
+    number = round(hertz * len(responses) / _ROOM_SAMPLES_PER_S)
+    y = torch.view_as_real(torch.fft.rfft(responses, dim=0)[number])
+    x = torch.nn.functional.pad(0.03 * torch.arange(100, dtype=torch.float64).unsqueeze(-1), (0, 2))
+    k = 2 * math.pi * number * _ROOM_SAMPLES_PER_S / len(responses) / _SOUND_SPEED_M_PER_S
+    system = [equations.HELMHOLTZ_3D, equations.HELMHOLTZ_3D.replace("u", "v")]
+    used = torch.arange(100) % 3 == 0
+    data = (x[used], y[used], x[~used], y[~used])
+    return Problem(f"room, {hertz:g} Hz", system, "x y z", "u v", {"k": k}, *data)
