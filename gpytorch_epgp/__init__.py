@@ -1,7 +1,7 @@
 """GPyTorch kernels whose every sample solves a system of linear PDEs with constant coefficients."""
 
 from . import systems
-from .kernels import EPGPKernel, SEPGPKernel, SolutionMean, SumKernel
+from .kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionMean, SumKernel
 from .models import (
     FieldGP,
     UndeterminedParameterWarning,
@@ -18,6 +18,7 @@ __all__ = [
     "EPGPKernel",
     "EquationError",
     "FieldGP",
+    "MeasureKernel",
     "PDESystem",
     "SEPGPKernel",
     "SolutionMean",

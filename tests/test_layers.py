@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -31,7 +32,21 @@ def imported_by(path):
 
 @pytest.mark.parametrize("layer", ORDER)
 def test_a_layer_imports_only_those_above_it(layer):
-    paths = [*ROOT.glob(f"{layer}/*.py"), *ROOT.glob(f"{layer}.py")]
+    paths = [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]
     imported = {name for path in paths for name in imported_by(path)}
     assert imported
     assert not imported & {*ORDER[ORDER.index(layer) + 1 :], *ALSO_BANNED.get(layer, ())}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and for type checking count too."""
+    graph = {}
+    for path in ROOT.rglob("*.py"):
+        graph[path] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                names = [base.with_suffix(".py"), *(base / f"{alias.name}.py" for alias in node.names)]
+                graph[path] |= {name for name in names if name.exists()}
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()

@@ -3,7 +3,8 @@
 from .base import SolutionKernel
 from .epgp import EPGPKernel
 from .mean import SolutionMean
+from .measure import MeasureKernel
 from .sepgp import SEPGPKernel
 from .strategy import SumKernel
 
-__all__ = ["EPGPKernel", "SEPGPKernel", "SolutionKernel", "SolutionMean", "SumKernel"]
+__all__ = ["EPGPKernel", "MeasureKernel", "SEPGPKernel", "SolutionKernel", "SolutionMean", "SumKernel"]

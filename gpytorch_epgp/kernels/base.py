@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import sympy as sp
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
@@ -15,15 +18,15 @@ from torch import Tensor
 
 from ..linalg import LowRankOperator, low_rank_product
 from ..pde import PDESystem
-from ..spectral.features import Modes
+from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
-from ..spectral.tensors import is_transformed, violated
-from .data_scales import SCAN_ROWS
-from .feature_map import feature_root
+from ..spectral.tensors import from_bits, is_transformed, to_bits, violated
+from .constants import constant_basis, constant_solutions
+from .data_scales import SCAN_ROWS, Profile, best_spread, bounding_box, natural_sizes, profile_evidence
+from .feature_map import Basis, feature_root
 from .hyperparameters import constrained, set_constrained
-from .initialisation import adopt_units, scan_spread
 from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
 from .parameters import PDEParameters
 from .strategy import SolutionStrategy, SumKernel, summands
@@ -32,7 +35,7 @@ Self = TypeVar("Self", bound="SolutionKernel")
 
 
 class SolutionKernel(Kernel):
-    """A kernel whose samples solve `system`; the base class of `EPGPKernel` and `SEPGPKernel`.
+    """A kernel whose samples solve `system`; the base class of the three kernels.
 
     For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs,
     interleaved as `MultitaskMultivariateNormal` expects. A right-hand side belongs in `SolutionMean`.
@@ -45,6 +48,7 @@ class SolutionKernel(Kernel):
         charts: Which coordinates' frequencies are free and imaginary, such as ["x", "t"] or ["x y"], or
             "all". Charts are summed. Default: the one in which solutions grow least.
         tie_branches: Whether to average over each fibre, as the paper does. Waves are then even in time.
+        rest_time: The time about which they are even.
         domain: One (low, high) per coordinate. Solutions that grow are scaled to size one on this box.
             Default: the box of the data given to `initialize_from_data`, and until then the origin.
         param_priors: A GPyTorch prior for any learned parameter, by name.
@@ -67,6 +71,7 @@ class SolutionKernel(Kernel):
         learn: str | Sequence[str] | None = None,
         charts: str | Sequence[str | Sequence[str]] | None = None,
         tie_branches: bool = False,
+        rest_time: float = 0.0,
         domain: Any = None,
         param_priors: Mapping[str, Prior] | None = None,
         param_constraints: Mapping[str, Interval] | None = None,
@@ -95,7 +100,9 @@ class SolutionKernel(Kernel):
             param_constraints or {},
         )
         axes = chart_axes(charts, system.coords)
-        self.space = SolutionSpace(self.general_system, self.output_matrix, axes, tie_branches)
+        self.space = SolutionSpace(
+            self.general_system, self.output_matrix, axes, tie_branches, float(rest_time)
+        )
         box = None if domain is None else domain_box(domain, system.coords)
         if box is not None:
             self.space.frame.set_box(box)
@@ -108,6 +115,7 @@ class SolutionKernel(Kernel):
             if isinstance(axes, list)
             else axes,
             "tie_branches": bool(tie_branches),
+            "rest_time": float(rest_time),
             "domain": None if box is None else box.T.tolist(),
         }
 
@@ -138,10 +146,30 @@ class SolutionKernel(Kernel):
 
     def features(self, x: Tensor) -> Tensor:
         """The real features Phi (..., N * outputs, F) at `x` (..., N, columns): the kernel is Phi @ Phi.T."""
-        x, context = self.checked(as_tensor(x, "x")), self.context()
+        context = self.context()
         return to_dense(
-            feature_root(x, context.origin, self.modes(context), self.columns, self._result_dtype(x))
+            self.root(self.checked(as_tensor(x, "x")), self.bases(context) + self.constants(context))
         )
+
+    def root(self, x: Tensor, bases: Sequence[Basis]) -> Tensor | LinearOperator:
+        """The features of `bases` at checked inputs."""
+        return feature_root(x, bases, self.columns, self._result_dtype(x), bool(self.batch_shape))
+
+    def bases(self, context: Context) -> list[Basis]:
+        return [Basis.of(modes, context.origin) for modes in self.modes(context)]
+
+    def constants(self, context: Context) -> list[Basis]:
+        """The term that `add_constants` made, if any."""
+        if not hasattr(self, "constant_bits"):
+            return []
+        readings = self.constant_outputs(context.params.unbind(-1)).real
+        return [constant_basis(readings * from_bits(self.constant_bits).unsqueeze(-1))]
+
+    def add_constants(self, deviations: Tensor) -> None:
+        """Add the constant solutions of `SolutionMean`, so that error bars allow for not knowing them."""
+        self.constant_outputs: Any = constant_solutions(self.general_system, self.output_matrix)
+        self.register_buffer("constant_bits", to_bits(deviations))
+        self.to(self.raw_variance.device)
 
     def checked(self, x: Tensor) -> Tensor:
         """The active columns of `x`, or an error that says what is wrong with them."""
@@ -177,12 +205,16 @@ class SolutionKernel(Kernel):
         return self._covariance(self._floating(x1), self._floating(x2), diag)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
-        context, dtype = self.context(), self._result_dtype(x1)
-        modes = self.modes(context)
-        left = feature_root(x1, context.origin, modes, self.columns, dtype)
+        context = self.context()
+        return self._low_rank(x1, x2, diag, self.bases(context) + self.constants(context))
+
+    def _low_rank(
+        self, x1: Tensor, x2: Tensor, diag: bool, bases: Sequence[Basis]
+    ) -> Tensor | LinearOperator:
+        left = self.root(x1, bases)
         if x1 is x2:
             return LowRankOperator(left).diagonal() if diag else LowRankOperator(left)
-        right = feature_root(x2, context.origin, modes, self.columns, dtype)
+        right = feature_root(x2, bases, self.columns, left.dtype, bool(self.batch_shape))
         return (to_dense(left) * to_dense(right)).sum(-1) if diag else low_rank_product(left, right)
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
@@ -228,8 +260,59 @@ class SolutionKernel(Kernel):
             x, y = (t.expand(*batch, *t.shape[-2:]).flatten(0, -2) for t in (x, y))
         x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
         data = Observations.of(x, y, self.columns)
-        scan_spread(self, data.at_most(SCAN_ROWS), adopt_units(self, data))
+        self.scan_spread(data.at_most(SCAN_ROWS), self.adopt_units(data))
         return self
+
+    @torch.no_grad()
+    def adopt_units(self, data: Observations) -> Tensor:
+        """Set the box and the field sizes from `data`, and return a typical size of each output."""
+        data = data.at_most(data.y.numel())
+        with self._frozen_values_kept():
+            self._adopt_box(data)
+        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
+        measured = data.per_output(data.values.square()).sqrt()
+        fields, outputs = natural_sizes(
+            self.general_system.matrix, self.output_matrix, symbols, self.sheets, self.context(), measured
+        )
+        self.space.frame.field_scale.copy_(fields)
+        return outputs
+
+    def _adopt_box(self, data: Observations) -> None:
+        if self.options["domain"] is None:
+            self.space.frame.set_box(bounding_box(data.coordinates, self.system.walls))
+
+    @torch.no_grad()
+    def scan_spread(self, data: Observations, sizes: Tensor) -> Profile:
+        """Spread the frequencies as widely as the evidence prefers, and scale the variances to the data."""
+
+        def profile_at(spread: float) -> Profile:
+            with self._frozen_values_kept():
+                self.set_spread(spread)
+            return self.profile(data, sizes)
+
+        spread, best = best_spread(profile_at, any(sheet.dimension for sheet in self.sheets))
+        with self._frozen_values_kept():
+            self.set_spread(spread)
+            set_constrained(self, "variance", self.variance * best.amplitude, clamp=True)
+        return best
+
+    @torch.no_grad()
+    def profile(self, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
+        """The evidence of `data` at the best overall amplitude and noise; of the first kernel in a batch."""
+        try:
+            covariance = to_dense(self.forward(data.x, data.x))
+        except OutOfRangeError:
+            return Profile(math.inf, 1.0, 1.0)
+        return profile_evidence(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
+
+    @contextmanager
+    def _frozen_values_kept(self) -> Iterator[None]:
+        """A hyperparameter that the user has frozen keeps its value, in the user's units."""
+        names = [n for n in ("scale", "shift", "frequencies", "variance") if hasattr(self, f"raw_{n}")]
+        values = {n: getattr(self, n).clone() for n in names if not getattr(self, f"raw_{n}").requires_grad}
+        yield
+        for name, value in values.items():
+            setattr(self, name, value)
 
     def set_spread(self, spread: float) -> None:
         """Reset to frequencies of about `spread` radians per half of the box, and balanced variances."""
@@ -247,7 +330,16 @@ class SolutionKernel(Kernel):
         for name in self._output_attributes:
             setattr(twin, name, getattr(fresh, name))
         twin.active_dims = None
+        if hasattr(twin, "constant_bits"):
+            twin.add_constants(from_bits(twin.constant_bits))
         return twin
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if prefix + "constant_bits" in state_dict:
+            self.add_constants(from_bits(state_dict[prefix + "constant_bits"]))
+        elif hasattr(self, "constant_bits") and prefix + "raw_variance" in state_dict:
+            del self.constant_bits, self.constant_outputs
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     _output_attributes: tuple[str, ...] = ("outputs", "output_matrix", "columns", "space", "options")
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import sympy as sp
 import torch
+from linear_operator.utils.errors import NanError, NotPSDError
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from ..linalg import ExactDenseOperator
+from ..pde import Wall
 from ..spectral.frame import Context
 from ..spectral.measures import gaussian_nodes
 from ..spectral.polynomials import RationalFunctions
@@ -23,12 +26,19 @@ SCAN_ROWS = 600
 NOISE_AVERSION = 3.0
 
 
-def bounding_box(coordinates: Tensor) -> Tensor:
+def bounding_box(coordinates: Tensor, walls: Sequence[Wall] = ()) -> Tensor:
     """The box (2, n) around the points, with a margin where scattered ones stop short of their region."""
-    box = torch.stack([coordinates.amin(0), coordinates.amax(0)])
-    is_lone = (coordinates.unsqueeze(0) == box.unsqueeze(1)).sum(1) == 1
-    margin = (box[1] - box[0]) * min(0.1, 4 / len(coordinates))
-    return box + is_lone * margin * box.new_tensor([[-1.0], [1.0]])
+    tight = torch.stack([coordinates.amin(0), coordinates.amax(0)])
+    is_lone = (coordinates.unsqueeze(0) == tight.unsqueeze(1)).sum(1) == 1
+    widths = tight[1] - tight[0]
+    box = tight + is_lone * widths * min(0.1, 4 / len(coordinates)) * tight.new_tensor([[-1.0], [1.0]])
+    for wall in walls:
+        side = int(wall.position >= coordinates[:, wall.axis].mean())
+        edge, width = float(tight[side, wall.axis]), float(widths[wall.axis])
+        # The region ends at a wall, but one further off than the data is wide says nothing of its scales.
+        if not width or abs(wall.position - edge) <= width:
+            box[side, wall.axis] = (max if side else min)(wall.position, edge)
+    return box
 
 
 def natural_sizes(
@@ -97,19 +107,38 @@ def profile_evidence(
     weights = 1 / sizes[data.outputs]
     covariance = covariance.double()[data.observed][:, data.observed] * weights * weights.unsqueeze(-1)
     values, level = (data.values * weights).unsqueeze(-1), float(covariance.diagonal().mean())
-    best = Profile(math.inf, 1.0, 1.0)
+    operator, best = ExactDenseOperator(covariance / level), Profile(math.inf, 1.0, 1.0)
     for ratio in (3, 0.3, 3e-2, 3e-3, 1e-4, 3e-6, 1e-7, 3e-9, 1e-10):
         if ratio < least_noise or not 0 < level < math.inf:
             break
-        factor, failed = torch.linalg.cholesky_ex(
-            covariance / level + ratio * torch.eye(len(values)).to(values)
-        )
-        if failed:
+        try:
+            quadratic, log_determinant = operator.add_jitter(ratio).inv_quad_logdet(values, logdet=True)
+        except (NotPSDError, NanError):
             break
-        power = float(torch.linalg.solve_triangular(factor, values, upper=False).square().mean()) or 1.0
-        loss = len(values) / 2 * (math.log(2 * math.pi * power) + 1) + float(factor.diagonal().log().sum())
+        power = float(quadratic) / len(values) or 1.0
+        loss = (len(values) * (math.log(2 * math.pi * power) + 1) + float(log_determinant)) / 2
         loss += NOISE_AVERSION * math.log1p(power * ratio)
         if loss > best.loss:
             break
         best = Profile(loss, power / level, power * ratio)
     return best
+
+
+def best_spread(profile_at: Callable[[float], Profile], has_frequencies: bool) -> tuple[float, Profile]:
+    """Double the spread of the frequencies for as long as the evidence may still rise."""
+    best, chosen = Profile(math.inf, 1.0, 1.0), 0
+    for step in range(16 if has_frequencies else 1):
+        profile = profile_at(2.0 ** (step - 1))
+        # A tie means that the data looks like noise so far, or cannot tell.
+        if profile.loss < best.loss - 0.5:
+            best, chosen = profile, step
+        elif step > chosen + (1 if best.noise < 0.3 else 5):
+            break
+    return 2.0 ** (chosen - 1), best
+
+
+def neighbour_correlation(points: Tensor, values: Tensor) -> float:
+    """That of each value with its neighbour's: the nearest point, or the row before, whichever is higher."""
+    distances = torch.cdist(points - points[0], points - points[0]).fill_diagonal_(math.inf)
+    neighbours = torch.stack([values[distances.argmin(1)], values.roll(1)])
+    return float(torch.cosine_similarity(neighbours, values, eps=1e-300).max())

@@ -12,12 +12,13 @@ from torch import nn
 
 from ..pde import PDESystem
 from .epgp import EPGPKernel
+from .measure import MeasureKernel, MeasurePrior
 from .sepgp import SEPGPKernel
 from .strategy import SumKernel
 
 Description = dict[str, Any]
 
-_LEAVES: dict[str, Any] = {"EPGPKernel": EPGPKernel, "SEPGPKernel": SEPGPKernel}
+_LEAVES: dict[str, Any] = {kind.__name__: kind for kind in (EPGPKernel, MeasureKernel, SEPGPKernel)}
 _COMBINATIONS = {"AdditiveKernel": AdditiveKernel, "ProductKernel": ProductKernel, "SumKernel": SumKernel}
 # The arguments of each class, which are also its attributes.
 _PRIORS = {
@@ -93,6 +94,8 @@ def _hyperpriors(module: Any) -> Description:
     """The priors and constraints of `module` itself, by the name of what they act on."""
     found: Description = {"priors": {}, "constraints": {}}
     for name, (prior, closure, _) in module._priors.items():
+        if type(prior) is MeasurePrior:  # The kernel makes it itself.
+            continue
         # Any other closure is the user's code.
         own = getattr(getattr(closure, "__self__", None), "name", None)
         own = "outputscale" if getattr(closure, "__func__", None) is ScaleKernel._outputscale_param else own

@@ -173,6 +173,11 @@ class EPGPKernel(SolutionKernel):
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
         if self.integrals is None:
             return super()._covariance(x1, x2, diag)
+        integral, constants = self._integral(x1, x2, diag), self.constants(self.context())
+        return integral + self._low_rank(x1, x2, diag, constants) if constants else integral
+
+    def _integral(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
+        assert self.integrals is not None
         dtype, scale, shift, rows = (
             self._result_dtype(x1),
             self.scale,

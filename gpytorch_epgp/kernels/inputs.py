@@ -135,6 +135,11 @@ class Observations:
             index = torch.arange(self.y.shape[1], device=self.y.device).repeat(len(self.y))
         return index[self.observed]
 
+    @property
+    def sites(self) -> Tensor:
+        """The coordinates of each of `values`."""
+        return self.coordinates.repeat_interleave(self.columns.rows_per_input, 0)[self.observed]
+
     def per_output(self, values: Tensor) -> Tensor:
         """The mean (outputs,) of `values`, one per measurement; NaN for unmeasured outputs."""
         sums = values.new_zeros(self.columns.num_outputs).index_add(0, self.outputs, values)

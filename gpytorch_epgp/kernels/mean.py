@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from ..algebra import position_symbols
 from ..spectral.polynomials import RationalFunctions
-from ..spectral.tensors import from_bits, to_bits
+from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
+from .constants import constant_solutions
+from .inputs import Observations
 
 
 class SolutionMean(Mean):
@@ -37,7 +39,8 @@ class SolutionMean(Mean):
         super().__init__()
         if not isinstance(kernel, SolutionKernel):
             raise TypeError(
-                f"SolutionMean needs an EPGPKernel or an SEPGPKernel, not {type(kernel).__name__}."
+                "SolutionMean needs an EPGPKernel or an SEPGPKernel or a MeasureKernel, "
+                f"not {type(kernel).__name__}."
             )
         # In a tuple the kernel is no submodule, whose priors a model would count twice.
         self._kernel = (kernel,)
@@ -48,23 +51,12 @@ class SolutionMean(Mean):
         variables = [*position_symbols(system.frequencies), *params]
         self.polynomials = nn.ModuleList(RationalFunctions(term.coefficients, variables) for term in terms)
 
-        at_zero = dict.fromkeys(system.frequencies, 0)
-        demands = sp.Matrix.vstack(
-            *(sp.Matrix(m) for m in (system.matrix, *(wall.operator for wall in system.walls)))
-        )
-        basis = sp.Matrix(demands.xreplace(at_zero)).nullspace() if constant else []
-        readings = [sp.Matrix(kernel.output_matrix.xreplace(at_zero)) * vector for vector in basis]
-        self.constants = (
-            RationalFunctions([v for r in readings for v in r], params, (len(basis), kernel.num_outputs))
-            if basis
-            else None
-        )
-        self.register_buffer("offset_bits", to_bits([0.0] * len(basis)))
-        self.register_buffer("step_bits", to_bits([1.0] * len(basis)))
-        if basis:
-            self.register_parameter(
-                "raw_constant", nn.Parameter(torch.zeros(*kernel.batch_shape, len(basis)))
-            )
+        self.constants = constant_solutions(system, kernel.output_matrix) if constant else None
+        count = 0 if self.constants is None else self.constants.shape[0]
+        self.register_buffer("offset_bits", to_bits([0.0] * count))
+        self.register_buffer("step_bits", to_bits([1.0] * count))
+        if count:
+            self.register_parameter("raw_constant", nn.Parameter(torch.zeros(*kernel.batch_shape, count)))
 
     @property
     def kernel(self) -> SolutionKernel:
@@ -82,6 +74,29 @@ class SolutionMean(Mean):
         if step is not None:
             from_bits(self.step_bits).copy_(step)
         self.raw_constant.data.zero_()
+
+    def centre_on(self, data: Observations) -> None:
+        """Take the constant nearest to the outputs' means, or zero if chance could explain those."""
+        readings = self.constant_outputs()
+        if readings is not None:
+            data = self.residual(data)
+            centres = data.per_output(data.values).nan_to_num(0)
+            spreads = data.per_output((data.values - centres[data.outputs]).square()).sqrt()
+            # Weighing each output by its own spread makes the result independent of their units.
+            weights = (1 / (spreads + 1e-9 * centres.abs())).nan_to_num(0, 0)
+            is_real = (
+                centres.abs() * data.outputs.bincount(minlength=len(centres)).sqrt() > 3 * spreads
+            ).any()
+            self.place_constant(torch.linalg.pinv((readings * weights).T) @ (centres * weights * is_real))
+
+    def constant_units(self, sizes: Tensor) -> Tensor:
+        """The coefficient at which each constant solution is about as large as the outputs' `sizes`."""
+        readings = self.constant_outputs()
+        return sizes[:0] if readings is None else 1 / nonzero((readings / sizes).norm(dim=1))
+
+    def residual(self, data: Observations) -> Observations:
+        """`data` less this mean."""
+        return Observations(data.x, data.y - self(data.x).detach().reshape(data.y.shape), data.columns)
 
     @property
     def constant(self) -> Tensor:

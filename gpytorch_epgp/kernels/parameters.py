@@ -114,6 +114,26 @@ class PDEParameters(gpytorch.Module):
         """The unconstrained parameter behind a learned value."""
         return getattr(self, f"raw_{name}")
 
+    def trainable(self) -> dict[str, Tensor]:
+        """The raw parameters that are learned and not frozen, by name."""
+        return {name: self.raw(name) for name in self.learned if self.raw(name).requires_grad}
+
+    def log_prior(self) -> float:
+        return sum(float(prior.log_prob(get(owner)).sum()) for _, owner, prior, get, _ in self.named_priors())
+
+    def prior_derivatives(self, parameters: Sequence[Tensor], step: float = 1e-4) -> Tensor:
+        """The slope and the curvature (2, len) of `-log_prior` in each of these scalars. None bends down."""
+        values = from_bits(self.start_bits).new_zeros(len(parameters), 3)
+        for row, parameter in zip(values, parameters, strict=True):
+            before = parameter.detach().clone()
+            for k, offset in enumerate((-step, step, 0.0)):
+                parameter.data.copy_(before + offset)
+                row[k] = -self.log_prior()
+        lower, upper, here = values.T
+        return torch.stack(
+            [(upper - lower) / (2 * step), ((upper + lower - 2 * here) / step**2).clamp_min(0)]
+        )
+
     def stacked(self) -> Tensor:
         """The learned values (..., p), in float64."""
         if not self.learned:

@@ -40,6 +40,7 @@ class SEPGPKernel(SolutionKernel):
         frequency_prior: A GPyTorch prior on `frequencies`.
         variance_prior: A GPyTorch prior on `variance`.
         variance_constraint: A GPyTorch constraint on `variance`.
+        seed: Seeds the starting frequencies. Default: torch's global random state.
         **options: `outputs`, `indexed`, `learn`, `charts`, `tie_branches`, `domain` and the other arguments
             of `SolutionKernel`.
 
@@ -64,6 +65,7 @@ class SEPGPKernel(SolutionKernel):
         frequency_prior: Prior | None = None,
         variance_prior: Prior | None = None,
         variance_constraint: Interval | None = None,
+        seed: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(system, **options)
@@ -82,7 +84,7 @@ class SEPGPKernel(SolutionKernel):
             [n if sheet.dimension else min(n, 1) for n, sheet in zip(counts, self.sheets, strict=True)]
         )
         add_prior(self, "frequencies", frequency_prior)
-        self.reseed()
+        self.reseed(seed)
         self.set_spread(1.0 if self.options["domain"] is None else 2.0)
 
     def resize(self, counts: Sequence[int]) -> None:
@@ -130,9 +132,10 @@ class SEPGPKernel(SolutionKernel):
             found.append(sheet.modes(frequencies, amplitudes[..., span], context, rates=rates))
         return found
 
-    def reseed(self) -> None:
-        """Take a new draw, from torch's global generator, for `set_spread` to scale."""
-        self._seed = int(torch.randint(2**31, (), device="cpu"))
+    def reseed(self, seed: int | None = None) -> None:
+        """Take a new draw for `set_spread` to scale; without a seed, from torch's global generator."""
+        generator = None if seed is None else torch.Generator().manual_seed(seed)
+        self._seed = int(torch.randint(2**31, (), device="cpu", generator=generator))
 
     @torch.no_grad()
     def set_spread(self, spread: float) -> None:

@@ -15,7 +15,7 @@ from .least_squares import SOLVING_CONDITION, TRAINING_CONDITION, Design, sum_ov
 from .structured import broadcast, expand_batch, tile
 
 
-class _FeatureSide:
+class FeatureSide:
     """Factors `I + W^T W`, where `W = Phi / sqrt(noise)`. `residual` is `(I + W W^T)^-1 values`."""
 
     def __init__(self, design: Design, values: Tensor, max_condition: float) -> None:
@@ -59,8 +59,8 @@ class _FeatureSide:
         return gradients.totals, diagonal
 
 
-class _RowSide:
-    """Factors `I + W W^T`, with the attributes of `_FeatureSide`."""
+class RowSide:
+    """Factors `I + W W^T`, with the attributes of `FeatureSide`."""
 
     def __init__(self, design: Design, values: Tensor, max_condition: float) -> None:
         self.scale = tile(design.scale, values.shape[-2]).unsqueeze(-1)
@@ -89,17 +89,18 @@ def _aligned(root: Root, noise: Tensor, rhs: Tensor) -> tuple[Root, Tensor, Tens
     return expand_batch(root, batch), expand_batch(noise, batch, 1), expand_batch(rhs, batch)
 
 
-def _side(design: Design, rhs: Tensor, max_condition: float) -> _FeatureSide | _RowSide:
+def factorised(design: Design, rhs: Tensor, max_condition: float) -> FeatureSide | RowSide:
+    """The factorisation of the smaller side, with the residual of `rhs`."""
     rows, width = design.root.shape[-2:]
-    side = _FeatureSide if width <= rows or design.group is not None else _RowSide
+    side = FeatureSide if width <= rows or design.group is not None else RowSide
     return side(design, rhs * tile(design.scale, rows).unsqueeze(-1), max_condition)
 
 
-def _terms(design: Design, noise: Tensor, rhs: Tensor) -> tuple[_FeatureSide | _RowSide, Tensor]:
+def _terms(design: Design, noise: Tensor, rhs: Tensor) -> tuple[FeatureSide | RowSide, Tensor]:
     rows = rhs.shape[-2]
     total = rows if design.group is None else int(sum_over(design.group, rhs.new_tensor(rows)))
     # The loss is per row, so more rows tolerate a larger absolute error.
-    side = _side(design, rhs, TRAINING_CONDITION * min(max(total / 1e3, 1), 1e3))
+    side = factorised(design, rhs, TRAINING_CONDITION * min(max(total / 1e3, 1), 1e3))
     noise_logdet = sum_over(design.group, noise.log().sum(-1) * (rows // max(noise.shape[-1], 1)))
     return side, dense.log_determinant(side.factor.lower) + noise_logdet
 
@@ -108,7 +109,7 @@ def solve(root: Root, noise: Tensor, rhs: Tensor) -> Tensor:
     """`K^-1 rhs`, for float64 `noise` (..., period) and `rhs` (..., rows, columns)."""
     root, noise, rhs = _aligned(root, noise, rhs)
     scale = noise.rsqrt()
-    side = _side(Design(root, scale), rhs, SOLVING_CONDITION)
+    side = factorised(Design(root, scale), rhs, SOLVING_CONDITION)
     return side.residual * tile(scale, rhs.shape[-2]).unsqueeze(-1)
 
 

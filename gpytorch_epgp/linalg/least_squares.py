@@ -34,6 +34,7 @@ class Design:
 
     def __init__(self, root: Root, scale: Tensor, group: Any = None) -> None:
         self.root, self.scale, self.group = root, scale, group
+        self.gram: Tensor | None = None  # W^T W, where a caller has it already
         self.stream = root if isinstance(root, StreamedFeatures) else None
         if self.stream is None:
             self.block = make_block(root, scale)
@@ -82,10 +83,12 @@ class Design:
     def fit(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor]:
         """The factor of `A = I + W^T W`, and the weights `A^-1 W^T values`."""
         identity = torch.eye(self.root.shape[-1], dtype=values.dtype, device=values.device)
-        matrix: Any = 0
+        if not max_condition:
+            return self._fit_by_qr(values, identity)
+        matrix: Any = 0 if self.gram is None else self.gram
         moments: Any = 0
         for rows, block in self.blocks():
-            matrix = block.gram() + matrix
+            matrix = block.gram() + matrix if self.gram is None else matrix
             moments = block.transposed_times(values[..., rows, :]) + moments
         matrix = sum_over(self.group, matrix) + identity
         lower, info = torch.linalg.cholesky_ex(matrix)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from linear_operator import to_dense
+from linear_operator import operators, to_dense
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from . import dense, evidence
 from .features import Features, Root, scaled, select_rows, side_by_side, transposed_times
-from .operators import ExactOperator
+from .operators import ExactDenseOperator, ExactOperator, as_exact
 from .streamed_features import StreamedFeatures, combine_rows, map_rows
 from .structured import Index, broadcast, expand_batch, same_index, tile
 
@@ -155,6 +155,18 @@ def low_rank_product(left_root: Root, right_root: Root) -> ExactOperator:
         torch.Size([100, 30])
     """
     return LowRankProduct(left_root, right_root)
+
+
+@as_exact.register
+def _(covariance: operators.RootLinearOperator) -> ExactOperator:
+    if type(covariance) in (operators.RootLinearOperator, operators.LowRankRootLinearOperator):
+        return LowRankOperator(covariance.root.to_dense())
+    return ExactDenseOperator(covariance.to_dense())  # A subclass may mean another product by its root.
+
+
+@as_exact.register
+def _(covariance: operators.MatmulLinearOperator) -> ExactOperator:
+    return LowRankProduct(covariance.left_linear_op.to_dense(), covariance.right_linear_op.to_dense().mT)
 
 
 def _row_products(left: Root, right: Root) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import singledispatch
 from numbers import Number
 from typing import Any
 
@@ -330,6 +331,7 @@ class NoisyOperator(ExactOperator):
         return expand_batch(self.signal, self.batch_shape)._sample(count) + noise
 
 
+@singledispatch  # `low_rank` registers the stock operators that have its structure.
 def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
     """Any covariance as an exact one, evaluating lazy kernels and keeping low-rank and diagonal structure.
 
@@ -337,8 +339,6 @@ def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
         >>> from gpytorch.kernels import RBFKernel
         >>> logdet = as_exact(RBFKernel()(torch.randn(1000, 2)).add_jitter(1e-3)).logdet()
     """
-    from .low_rank import LowRankOperator, low_rank_product  # they derive from this module's classes
-
     if isinstance(covariance, ExactOperator):
         return covariance
     if isinstance(covariance, operators.SumLinearOperator):
@@ -346,11 +346,6 @@ def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
         return sum(terms[1:], as_exact(terms[0]))
     if hasattr(covariance, "kernel"):
         return as_exact(covariance.evaluate_kernel())  # type: ignore[union-attr]
-    if type(covariance) in (operators.RootLinearOperator, operators.LowRankRootLinearOperator):
-        return LowRankOperator(covariance.root.to_dense())  # type: ignore[union-attr]
-    if isinstance(covariance, operators.MatmulLinearOperator):
-        left, right = covariance.left_linear_op, covariance.right_linear_op
-        return low_rank_product(left.to_dense(), right.to_dense().mT)
     return ExactDenseOperator(to_dense(covariance))
 
 

@@ -18,9 +18,22 @@ from .structured import ALL, Index, broadcast, expand_batch, same_index, tile
 
 
 class WeightPosterior:
-    """The posterior of standard normal weights `w`, given `values = root @ w + noise` where `seen`."""
+    """The posterior of standard normal weights `w`, given `values = root @ w + noise` where `seen`.
 
-    def __init__(self, root: Root, noise: Tensor, values: Tensor, seen: Tensor | None, group: Any) -> None:
+    If the weights' true variances are `1 + excess`, the mean's error has the covariance S + S excess S,
+    where S is that of the posterior. With an `excess` (F,), that is the covariance reported.
+    """
+
+    def __init__(
+        self,
+        root: Root,
+        noise: Tensor,
+        values: Tensor,
+        seen: Tensor | None,
+        group: Any,
+        excess: Tensor | None,
+    ) -> None:
+        self.excess = excess
         rows, width = root.shape[-2:]
         scale = noise.rsqrt() if seen is None else tile(noise.rsqrt(), rows) * seen
         values = values * tile(scale, rows)
@@ -45,19 +58,23 @@ class WeightPosterior:
         self.mean = mean.movedim(-1, 0).reshape(*extra, *batch, width)
 
     def root(self) -> Tensor:
-        """A (..., F, F) root of the weights' covariance."""
-        if self.basis is None:
-            return self.inner
-        return torch.eye(self.mean.shape[-1]).to(self.inner) + self.basis @ self.inner
+        """A (..., F, F) root of the weights' covariance; (..., F, 2 F) with an excess."""
+        identity = torch.eye(self.mean.shape[-1]).to(self.inner)
+        root = self.inner if self.basis is None else identity + self.basis @ self.inner
+        return root if self.excess is None else torch.cat([root, root @ root.mT * self.excess.sqrt()], -1)
 
     def predict(self, features: Root) -> Tensor:
         return (features @ self.mean.to(features.dtype).unsqueeze(-1)).squeeze(-1)
 
     def covariance(self, features: Root) -> ExactOperator:
         inner, batched = self.inner.to(features.dtype), self.inner.dim() > 2
-        if self.basis is None:
-            return LowRankOperator(map_rows(features, torch.matmul, inner, batched=batched))
-        return LowRankOperator(map_rows(features, _updated, self.basis.to(inner), inner, batched=batched))
+        factors = [inner] if self.basis is None else [self.basis.to(inner), inner]
+        if self.excess is None:
+            return LowRankOperator(map_rows(features, _times_root, *factors, batched=batched))
+        deviations, width = self.excess.sqrt().to(inner), 2 * len(self.excess)
+        return LowRankOperator(
+            map_rows(features, _with_excess, deviations, *factors, batched=batched, width=width)
+        )
 
 
 class ValuePosterior:
@@ -124,9 +141,17 @@ class Conditioned(ExactOperator):
         return Conditioned(prior, explained) if (other > 0).all() else prior - explained
 
 
-def _updated(features: Root, basis: Tensor, change: Tensor) -> Tensor:
+def _times_root(features: Root, *factors: Tensor) -> Tensor:
+    """The root is one matrix, or the identity plus the product of two."""
+    if len(factors) == 1:
+        return features @ factors[0]
     features = to_dense(features)
-    return features + features @ basis @ change
+    return features + features @ factors[0] @ factors[1]
+
+
+def _with_excess(features: Root, deviations: Tensor, *factors: Tensor) -> Tensor:
+    half = _times_root(features, *factors)
+    return torch.cat([half, _times_root(half, *(each.mT for each in reversed(factors))) * deviations], -1)
 
 
 def _whitened(cross: Root, lower: Tensor, seen: Tensor) -> Tensor:

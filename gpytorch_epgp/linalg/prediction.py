@@ -27,8 +27,8 @@ from .tracking import Snapshot, Transient, latest_copy, watch_copies
 class _Training:
     """The observed rows at one value of the parameters, and their factorisations, each made on first use."""
 
-    def __init__(self, noisy: ExactOperator, values: Tensor, group: Any) -> None:
-        self.differentiable, self.group = torch.is_grad_enabled(), group
+    def __init__(self, noisy: ExactOperator, values: Tensor, group: Any, excess: Tensor | None) -> None:
+        self.differentiable, self.group, self.excess = torch.is_grad_enabled(), group, excess
         if values.isinf().any():
             raise ValueError("The training labels or prior mean are infinite. Mark missing labels with NaN.")
         self.kept: Index = ALL
@@ -49,7 +49,7 @@ class _Training:
         if self.root is None or self.noise is None:
             raise ValueError("Weights exist only for a low-rank kernel with positive, diagonal noise.")
         with torch.set_grad_enabled(self.differentiable):
-            return WeightPosterior(self.root, self.noise, self.values, self.seen, self.group)
+            return WeightPosterior(self.root, self.noise, self.values, self.seen, self.group, self.excess)
 
     @cached_property
     def function_values(self) -> ValuePosterior:
@@ -66,7 +66,8 @@ class ExactPredictionStrategy(Transient):
     a dense Cholesky factor; covariances stay lazy in the test points. NaN labels are missing values. The
     factorisation is renewed when a parameter or buffer of the kernel or the likelihood changes, and is left
     out of copies and pickles. The prior mean at the training inputs is the one given here, so after
-    changing a mean module call `model.train()` and `model.eval()`.
+    changing a mean module call `model.train()` and `model.eval()`. A low-rank kernel may have
+    `excess_variances` (F,), by which its weights' true variances may exceed one: error bars allow for them.
 
     Args:
         train_inputs: The model's training inputs.
@@ -116,7 +117,7 @@ class ExactPredictionStrategy(Transient):
         return cls(list(model.train_inputs), prior, model.train_targets, model.likelihood)
 
     def weight_posterior(self) -> tuple[Tensor, Tensor]:
-        """The mean (..., F) and a covariance root (..., F, F) of a low-rank prior's weights.
+        """The mean (..., F) and a covariance root (..., F, R) of a low-rank prior's weights.
 
         With `z` standard normal, `Phi(x) @ (mean + root @ z)` is a posterior sample less the prior mean,
         where `Phi(x) = kernel(x).evaluate_kernel().root`.
@@ -198,7 +199,8 @@ class ExactPredictionStrategy(Transient):
         prior = type(self.train_prior_dist)(self.train_prior_dist.mean.to(self._like), as_exact(covariance))
         noisy = self.likelihood(prior, self.train_inputs)
         values = self.train_labels.to(self._like) - noisy.loc
-        return _Training(as_exact(noisy.lazy_covariance_matrix), values, self._group)
+        excess = getattr(self._kernel, "excess_variances", None)
+        return _Training(as_exact(noisy.lazy_covariance_matrix), values, self._group, excess)
 
 
 def _unevaluated(lazy: LazyEvaluatedKernelTensor, kernel: Any, like: Tensor) -> LazyEvaluatedKernelTensor:

@@ -1,8 +1,7 @@
 """Ready-made Gaussian processes, and `fit`."""
 
 from .field_gp import FieldGP
-from .fitting import fit
-from .inverse import UndeterminedParameterWarning
+from .fitting import UndeterminedParameterWarning, fit
 from .residual import pde_residual
 from .samples import sample_posterior, sample_prior
 from .storage import load, save

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from ..kernels import EPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import scaled_terms
-from ..kernels.feature_map import STREAMING_SIZE, feature_root
+from ..kernels.feature_map import STREAMING_SIZE, Basis
 from ..kernels.inputs import as_tensor, positive_count
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact
 
@@ -76,17 +76,18 @@ class FunctionSamples(nn.Module):
         if self.is_finite:
             return to_dense(as_exact(self.kernel(x)).root)  # type: ignore[attr-defined]
         blocks = [
-            self._quadrature(term, x) * c.sqrt()[..., None, None] for c, term in scaled_terms(self.kernel)
+            to_dense(term.root(term.checked(x), self.bases(term))) * c.sqrt()[..., None, None]
+            for c, term in scaled_terms(self.kernel)
         ]
         batch = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
         return torch.cat([block.expand(*batch, -1) for block in blocks], -1)
 
-    def _quadrature(self, term: SolutionKernel, x: Tensor) -> Tensor:
-        if not isinstance(term, EPGPKernel) or not term.has_closed_form:
-            return term.features(x)
-        x, context = term.checked(x), term.context()
+    def bases(self, term: SolutionKernel) -> list[Basis]:
+        context = term.context()
+        if not isinstance(term, EPGPKernel):
+            return term.bases(context) + term.constants(context)
         modes = term.modes(context, self.num_frequencies)
-        return to_dense(feature_root(x, context.origin, modes, term.columns, x.dtype))
+        return [Basis.of(each, context.origin) for each in modes] + term.constants(context)
 
 
 def sample_prior(
@@ -216,7 +217,7 @@ def _condition_exact(
     if samples.is_finite and is_diagonal and bool((noise.diagonal() > 0).all()):
         centre, root = strategy.weight_posterior()
         samples.weights = centre.unsqueeze(-1) + root @ _normal(
-            centre.shape, samples.count, centre, generator
+            (*centre.shape[:-1], root.shape[-1]), samples.count, centre, generator
         )
         return
     misfit = strategy.train_labels - prior.loc
@@ -252,11 +253,9 @@ def _condition_variational(
 
 
 def _draw_weights(samples: FunctionSamples, batch_shape: torch.Size, generator: Any) -> None:
-    width = 0
-    for _, term in scaled_terms(samples.kernel):
-        extra = (samples.num_frequencies,) if _has_closed_form(term) else ()
-        width += sum(modes.num_features for modes in term.modes(term.context(), *extra))
-    samples.weights = _normal((*batch_shape, width), samples.count, term.raw_variance, generator)
+    terms = [term for _, term in scaled_terms(samples.kernel)]
+    width = sum(basis.width * basis.size for term in terms for basis in samples.bases(term))
+    samples.weights = _normal((*batch_shape, width), samples.count, terms[0].raw_variance, generator)
 
 
 def _has_closed_form(kernel: SolutionKernel) -> bool:

@@ -23,7 +23,7 @@ from ..kernels.description import (
 )
 from .field_gp import FieldGP, solution_kernels
 
-FORMAT = 1
+FORMAT = 2  # It adds MeasureKernel, constants in kernels, rest_time and param_steps to format 1.
 _KIND = "gpytorch_epgp.FieldGP"
 _PROBE_POINTS = 6
 
@@ -34,7 +34,7 @@ def save(model: FieldGP, path: str | os.PathLike[str]) -> None:
     The file holds tensors, numbers and text alone. It replaces `path` only once it is complete.
 
     Args:
-        model: A `FieldGP`, such as `fit` returns. Its kernel is an `EPGPKernel` or `SEPGPKernel`, or is built
+        model: A `FieldGP`, such as `fit` returns. Its kernel is one of this package's, or is built
             from those by `ScaleKernel`, sums and products.
         path: The file.
 
@@ -141,6 +141,7 @@ def _describe(model: FieldGP) -> dict[str, Any]:
         "state": {name: _plain(value) for name, value in model.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
         "param_errors": {str(name): float(error) for name, error in model.param_errors.items()},
+        "param_steps": None if model.param_steps is None else _plain(model.param_steps),
         "probe": _probe(model),
     }
 
@@ -164,6 +165,7 @@ def _build(content: dict[str, Any]) -> FieldGP:
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(name not in content["frozen"])
         model.param_errors = dict(content["param_errors"])
+        model.param_steps = content.get("param_steps")
     return model.eval()
 
 

@@ -22,13 +22,19 @@ class SolutionSpace(nn.Module):
         outputs: The observed expressions, one per row.
         charts: The free axes of each chart; "all" for every chart without poles; None for the best one.
         tie_branches: Whether to take the mean over each fibre.
+        rest_time: The value of the solved coordinate at which tied branches are in phase.
 
     Attributes:
         growth: The worst growth among the sheets' charts.
     """
 
     def __init__(
-        self, system: PDESystem, outputs: sp.MatrixBase, charts: ChartAxes, tie_branches: bool
+        self,
+        system: PDESystem,
+        outputs: sp.MatrixBase,
+        charts: ChartAxes,
+        tie_branches: bool,
+        rest_time: float,
     ) -> None:
         super().__init__()
         builder = SheetBuilder(system, outputs)
@@ -38,9 +44,9 @@ class SolutionSpace(nn.Module):
         self.param_trials = builder.trials.tolist()
         anchors = dict(self.boundary.anchors)
         for sheet in self.sheets:
-            if len(sheet.terms) > 1:  # Tied branches are in phase at the user's origin.
+            if len(sheet.terms) > 1:  # Tied branches are in phase at the time of rest.
                 solved = set(range(len(system.coords))) - set(sheet.chart.axes)
-                anchors = dict.fromkeys(solved, 0.0) | anchors
+                anchors = dict.fromkeys(solved, rest_time) | anchors
         self.frame = Frame(len(system.coords), len(system.fields), anchors, self.boundary.mirrored)
 
     def keep(self, sheets: Sequence[Sheet]) -> None:

@@ -8,7 +8,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 
-from gpytorch_epgp import EPGPKernel, SEPGPKernel, systems
+from gpytorch_epgp import EPGPKernel, MeasureKernel, SEPGPKernel, systems
 
 HEAT, FLOW = systems.heat(1, kappa=0.3), systems.divergence_free(2)
 
@@ -17,6 +17,8 @@ KERNELS = {
     "closed vector": lambda **options: EPGPKernel(FLOW, scale=2.0, **options),
     "finite scalar": lambda **options: EPGPKernel(HEAT, 12, scale=2.0, **options),
     "finite vector": lambda **options: SEPGPKernel(FLOW, 12, **options),
+    "measure scalar": lambda **options: MeasureKernel(HEAT, 12, domain=[(0, 1)] * 2, **options),
+    "measure vector": lambda **options: MeasureKernel(FLOW, 40, **options),
 }
 every_kernel = pytest.mark.parametrize("make", KERNELS.values(), ids=KERNELS)
 scalar_kernels = pytest.mark.parametrize("make", list(KERNELS.values())[::2], ids=list(KERNELS)[::2])
@@ -106,13 +108,15 @@ def train(model, steps=10, rate=0.1):
 
 
 def dense_reference(kernel, x, y, noise, new):
-    """The log marginal likelihood, and the posterior mean and variance at `new`, by one Cholesky factor."""
+    """The log marginal likelihood with a measure's prior, and the posterior at `new`, by Cholesky."""
     y = y.flatten()
     seen, noise = ~y.isnan(), torch.as_tensor(noise).flatten()
     matrix = kernel(x).to_dense() + noise.repeat(len(y) // len(noise)).diag()
     lower = torch.linalg.cholesky(matrix[seen][:, seen])
     white = torch.linalg.solve_triangular(lower, y[seen, None], upper=False)
     total = -white.square().sum() / 2 - lower.diagonal().log().sum() - len(white) * math.log(2 * math.pi) / 2
+    measures = [each for each in kernel.modules() if isinstance(each, MeasureKernel)]
+    total = total + sum(each.offsets_prior.log_prob(each.offsets) for each in measures)
     with torch.no_grad():
         cross = torch.linalg.solve_triangular(lower, kernel(x, new).to_dense()[seen], upper=False)
         return total, (cross.T @ white)[:, 0], kernel(new).to_dense().diagonal() - cross.square().sum(0)

@@ -24,3 +24,8 @@ def held_out_rmse(model, problem, count=1500):
 def heat_pulse(x, kappa=0.1):
     width = 0.1 + 4 * kappa * x[:, 1]
     return torch.exp(-((x[:, 0] - 0.4) ** 2) / width) / width.sqrt()
+
+
+def covered(posterior, truth):
+    """The share of `truth` inside the 95% intervals."""
+    return ((posterior.mean - truth).abs() < 1.96 * posterior.stddev).double().mean().item()

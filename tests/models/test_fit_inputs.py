@@ -8,8 +8,8 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_epgp import EPGPKernel, PDESystem, fit, systems
-from gpytorch_epgp.models import fitting
-from gpytorch_epgp.models.evidence import Evidence
+from gpytorch_epgp.models.fitting import api
+from gpytorch_epgp.models.fitting.objective import Objective
 from tests.models.fields import heat_pulse, rmse
 
 HEAT = systems.heat(1, kappa=0.1)
@@ -92,7 +92,7 @@ def test_misplaced_options_are_refused():
 
 
 def test_survives_failed_factorisations(monkeypatch):
-    evaluate, failures = Evidence.forward, []
+    evaluate, failures = Objective.forward, []
 
     def fragile(self, data):
         loss = evaluate(self, data)
@@ -101,7 +101,7 @@ def test_survives_failed_factorisations(monkeypatch):
             raise NotPSDError("too little noise")
         return loss
 
-    monkeypatch.setattr(Evidence, "forward", fragile)
+    monkeypatch.setattr(Objective, "forward", fragile)
     x = torch.rand(40, 2)
     assert rmse(fit(EPGPKernel(HEAT), x, heat_pulse(x)), x, heat_pulse(x)) < 1e-3
     assert failures
@@ -110,6 +110,6 @@ def test_survives_failed_factorisations(monkeypatch):
 def test_the_progress_bar_waits_for_long_work(monkeypatch, capsys):
     x = torch.rand(10, 2)
     for delay, progress, is_shown in [(1e6, True, False), (0, False, False), (0, True, True)]:
-        monkeypatch.setattr(fitting, "_QUIET_SECONDS", delay)
+        monkeypatch.setattr(api, "_QUIET_SECONDS", delay)
         fit(EPGPKernel(HEAT), x, heat_pulse(x), progress=progress)
         assert ("fit:" in capsys.readouterr().err) == is_shown

@@ -152,7 +152,7 @@ def test_foreign_damaged_and_newer_files(path):
         (model, "never loaded"),
         (model.state_dict(), "not written by"),
         (torch.zeros(3), "not written by"),
-        (content | {"format": 2}, "format 2.*Upgrade"),
+        (content | {"format": 3}, "format 3.*Upgrade"),
         (content | {"state": {}}, "damaged"),
         (content | {"kernel": content["kernel"] | {"type": "Other"}}, "damaged"),
         (content | {"probe": [content["probe"][0], 2 * content["probe"][1]]}, "Fit the model again"),
@@ -179,3 +179,22 @@ def test_a_stored_state_dict():
     model = FieldGP(stored["x"], stored["y"], kernel, SolutionMean(kernel)).eval()
     model.load_state_dict(stored["state"])
     check_stored(model, "learned_vector")
+
+
+FITS = runpy.run_path(str(STORED / "make_fits.py"))["problems"]()
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_fit_opens_as_a_file_a_pickle_and_a_state(version, name):
+    record, (system, options, _) = torch.load(STORED / f"format{version}_fits.pt")[name], FITS[name]
+    refitted = fit(system, record["x"], record["y"], seed=1, **options)
+    refitted(record["new"])
+    refitted.load_state_dict(record["state"])
+    pickled = torch.load(STORED / f"format{version}_fit_{name}.pickle", weights_only=False)
+    for model in (load(STORED / f"format{version}_fit_{name}.pt"), pickled, refitted):
+        close(model(record["new"]).mean, record["mean"], 1e-7)
+        close(model(record["new"]).variance, record["variance"], 1e-6)
+        if model is not refitted:
+            close(model.predict(record["new"], "u_x").variance, record["slope_variance"], 1e-5)
+        assert model.sample_functions(2)(record["new"]).shape == (2, 4)

@@ -1,0 +1,47 @@
+"""Write what `fit` returns in the installed version's format: `python tests/data/stored/make_fits.py`.
+
+Each model is stored in three ways. Once a format is released its files must load as they are.
+"""
+
+from pathlib import Path
+
+import torch
+
+from gpytorch_epgp import PDESystem, fit, save, systems
+from gpytorch_epgp.models.storage import FORMAT
+
+
+def problems():
+    """The system, the options and a solution of each."""
+    string = systems.wave(1, conditions=["u = 0 at x = 0, 1"])
+    return {
+        "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
+        "charge": (systems.laplace(2), {}, lambda x, y: ((x - 0.3) ** 2 + (y - 1.2) ** 2).log()),
+        "plucked": (string, {}, lambda x, t: sum((x + s * t).mul(torch.pi).sin() ** 7 for s in (1, -1))),
+        "wave": (PDESystem("u_tt = u_xx - u", coords="x t"), {}, lambda x, t: (3 * x - 10**0.5 * t).sin()),
+    }
+
+
+def plume(x, t):
+    return torch.exp(-((x - 0.4) ** 2) / (0.02 + 0.4 * t)) / (0.02 + 0.4 * t).sqrt()
+
+
+def main():
+    folder, records = Path(__file__).parent, {}
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    for name, (system, options, field) in problems().items():
+        x, new = torch.rand(30, 2), torch.rand(4, 2)
+        y = field(*x.T) + 1e-3 * torch.randn(30)
+        model = fit(system, x, y, **options)
+        save(model, folder / f"format{FORMAT}_fit_{name}.pt")
+        torch.save(model, folder / f"format{FORMAT}_fit_{name}.pickle")
+        with torch.no_grad():
+            found = {"mean": model(new).mean, "variance": model(new).variance.clone()}
+            found["slope_variance"] = model.predict(new, "u_x").variance.clone()
+        records[name] = {"x": x, "y": y, "new": new, "state": dict(model.state_dict()), **found}
+    torch.save(records, folder / f"format{FORMAT}_fits.pt")
+
+
+if __name__ == "__main__":
+    main()
