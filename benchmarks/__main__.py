@@ -17,13 +17,19 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="a smoke test, whose figures mean nothing")
     parser.add_argument("--data", type=Path, help="the folder with the measured data sets")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="also run the `fit` of this commit, such as 60f21af"
+    )
+    parser.add_argument(
+        "--ours-only", action="store_true", help="leave out the slow literal and PINN baselines"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments {sorted(unknown)}; choose from {', '.join(EXPERIMENTS)}")
     if arguments.data is not None and not arguments.data.is_dir():
         parser.error(f"--data: {arguments.data} is not a folder")
     torch.set_default_dtype(torch.float64)
-    settings = Settings(arguments.quick, arguments.data)
+    settings = Settings(arguments.quick, arguments.data, arguments.against, arguments.ours_only)
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     for name in arguments.names or EXPERIMENTS:
         torch.manual_seed(0)

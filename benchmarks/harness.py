@@ -23,10 +23,12 @@ NEUMANN_BOX_AT_REST = ["u_x = 0 at x = -1, 1", "u_y = 0 at y = -1, 1", "u_t = 0 
 
 @dataclass(frozen=True)
 class Settings:
-    """`quick` runs each experiment once at its smallest size; `data` is the folder of the measured sets."""
+    """The command line's options."""
 
     quick: bool
     data: Path | None
+    against: str | None = None
+    ours_only: bool = False
 
     def seeds(self, count: int) -> range:
         return range(1 if self.quick else count)
@@ -36,6 +38,10 @@ class Settings:
 
     def steps(self, count: int | None) -> int | None:
         return 3 if self.quick else count
+
+    def slow(self, baseline: Callable[[], Baseline], steps: int | None) -> tuple[float, float]:
+        """`trained`, or NaN if slow baselines are left out."""
+        return (math.nan, math.nan) if self.ours_only else trained(baseline(), self.steps(steps))
 
 
 @dataclass
@@ -111,4 +117,6 @@ def trained(baseline: Baseline, steps: int | None) -> tuple[float, float]:
 
 
 def with_seconds(result: tuple[float, float]) -> str:
+    if math.isnan(result[0]):
+        return ""
     return f"{text(result[0])} ({result[1]:.{int(result[1] < 10)}f} s)"

@@ -1,8 +1,10 @@
 """Each experiment takes the settings and yields tables."""
 
-from . import beyond, measured, paper, scaling, speed
+from . import beyond, measured, paper, scaling, speed, stress
 
 EXPERIMENTS = {
+    "stress": stress.stress,
+    "standards": stress.standards,
     "maxwell": paper.maxwell,
     "wave": paper.wave,
     "wave_kinds": paper.wave_kinds,

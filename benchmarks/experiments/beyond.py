@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ def fields(settings: Settings) -> Iterator[Table]:
         problem = make()
         ours, rbf = median_fit([problem]), trained(RBFGP(problem), settings.steps(None))
         literal = [
-            trained(LiteralEPGP(problem, tie_branches=tied), settings.steps(3000)) for tied in (True, False)
+            settings.slow(partial(LiteralEPGP, problem, tie_branches=tied), 3000) for tied in (True, False)
         ]
         ratio = ours[0] / min(error for error, _ in literal)
         table.add(problem.name, len(problem.x), *map(with_seconds, (ours, *literal)), ratio, rbf[0])

@@ -1,6 +1,7 @@
 """The experiments of Härkönen, Lange-Hegermann and Raiță (2023). Columns headed 'paper' quote them."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 
@@ -50,8 +51,8 @@ def maxwell(settings: Settings) -> Iterator[Table]:
     ]
     for count, paper, paper_pinn, steps in sorted(settings.some(cases)):
         each = [problems.maxwell_plane_waves(count, seed) for seed in settings.seeds(10)]
-        literal = trained(LiteralEPGP(each[0]), settings.steps(steps))
-        pinn = with_seconds(trained(PINN(each[0]), settings.steps(2000))) if count == 100 else ""
+        literal = settings.slow(partial(LiteralEPGP, each[0]), steps)
+        pinn = with_seconds(settings.slow(partial(PINN, each[0]), 2000)) if count == 100 else ""
         table.add(count, with_seconds(median_fit(each)), with_seconds(literal), pinn, paper, paper_pinn)
         if steps is None:
             ours = median_fit(each[:1])
@@ -80,8 +81,8 @@ def wave(settings: Settings) -> Iterator[Table]:
         "Time to the literal baseline's final error (complex S-EPGP, 128 frequencies, 3000 steps), seed 0.",
         ["points", "literal", "`fit`", "times less time", "PINN"],
     )
-    literal, ours = trained(LiteralEPGP(each[0], kind="complex"), settings.steps(None)), median_fit(each[:1])
-    pinn = trained(PINN(each[0]), settings.steps(None))
+    literal, ours = settings.slow(partial(LiteralEPGP, each[0], kind="complex"), None), median_fit(each[:1])
+    pinn = settings.slow(partial(PINN, each[0]), None)
     race.add(count, with_seconds(literal), with_seconds(ours), _speed_up(literal, ours), with_seconds(pinn))
     yield from (table, race)
 
@@ -112,10 +113,14 @@ def wave_kinds(settings: Settings) -> Iterator[Table]:
             literal = ""
             if count == 128:
                 is_sparse = kind in ("complex", "imaginary")
-                baseline = LiteralEPGP(
-                    problem, kind=kind, num_frequencies=128 if is_sparse else 1000, factor_data=True
+                baseline = partial(
+                    LiteralEPGP,
+                    problem,
+                    kind=kind,
+                    num_frequencies=128 if is_sparse else 1000,
+                    factor_data=True,
                 )
-                literal = with_seconds(trained(baseline, settings.steps(None)))
+                literal = with_seconds(settings.slow(baseline, None))
             table.add(label, count, ours, literal, paper)
     yield table
 
@@ -127,8 +132,8 @@ def heat(settings: Settings) -> Iterator[Table]:
     )
     for initial, count in settings.some([(False, 64), (False, 16), (True, 16), (True, 64)]):
         each = [problems.heat_1d(count, seed, initial=initial) for seed in settings.seeds(5)]
-        literal = with_seconds(trained(LiteralEPGP(each[0]), settings.steps(300)))
-        pinn = with_seconds(trained(PINN(each[0]), settings.steps(None))) if count == 64 else ""
+        literal = with_seconds(settings.slow(partial(LiteralEPGP, each[0]), 300))
+        pinn = with_seconds(settings.slow(partial(PINN, each[0]), None)) if count == 64 else ""
         table.add(
             "at t = 0" if initial else "scattered", count, with_seconds(median_fit(each)), literal, pinn
         )
@@ -168,8 +173,8 @@ def membrane(settings: Settings) -> Iterator[Table]:
     )
     if not settings.quick:
         table.add("`fit`", with_seconds(median_fit([problem])))
-    table.add("literal", with_seconds(trained(LiteralEPGP(problem), settings.steps(None))))
-    table.add("PINN, 200 of 200,000 steps", with_seconds(trained(PINN(problem), settings.steps(200))))
+    table.add("literal", with_seconds(settings.slow(partial(LiteralEPGP, problem), None)))
+    table.add("PINN, 200 of 200,000 steps", with_seconds(settings.slow(partial(PINN, problem), 200)))
     table.add("zero everywhere", float(torch.sqrt(problem.y_test.square().mean())))
     yield table
 
@@ -180,6 +185,6 @@ def laplace(settings: Settings) -> Iterator[Table]:
         ["`fit`, median of 5 seeds", "literal, seed 0", "paper, against its numerical solution"],
     )
     each = [problems.laplace(50, seed) for seed in settings.seeds(5)]
-    literal = trained(LiteralEPGP(each[0]), settings.steps(None))
+    literal = settings.slow(partial(LiteralEPGP, each[0]), None)
     table.add(with_seconds(median_fit(each)), with_seconds(literal), 3.67e-4)
     yield table

@@ -42,7 +42,9 @@ def _directions(rng: Generator, count: int, dim: int) -> Array:
 def _outside(rng: Generator, count: int, dim: int, nearest: float, furthest: float) -> Array:
     """Points that lie this far outside [-1, 1]^dim."""
     directions = _directions(rng, count, dim)
-    return directions / abs(directions).max(1, keepdims=True) * (1 + rng.uniform(nearest, furthest, (count, 1)))
+    return (
+        directions / abs(directions).max(1, keepdims=True) * (1 + rng.uniform(nearest, furthest, (count, 1)))
+    )
 
 
 def _offsets(space: Sequence[Array], centres: Array) -> tuple[Array, Array]:
@@ -94,7 +96,9 @@ def wave_pulses(rng: Generator) -> Field:
 
 def line_charges(rng: Generator) -> Field:
     sources, charges = _outside(rng, 4, 2, 0.1, 0.6), rng.normal(size=4)
-    return Field(["u_xx + u_yy = 0"], "x y", [_SIDE] * 2, lambda *p: np.log(_offsets(p, sources)[1]) @ charges)
+    return Field(
+        ["u_xx + u_yy = 0"], "x y", [_SIDE] * 2, lambda *p: np.log(_offsets(p, sources)[1]) @ charges
+    )
 
 
 def line_speakers(rng: Generator) -> Field:
@@ -173,14 +177,20 @@ def klein_gordon_waves(rng: Generator) -> Field:
     phases, weights = rng.uniform(0, 7, count), rng.uniform(0.3, 1, count)
 
     def solution(x: Array, y: Array, t: Array) -> Array:
-        return np.cos(np.stack([x, y], -1) @ k.T - np.sqrt((k**2).sum(1) + m**2) * t[:, None] + phases) @ weights
+        return (
+            np.cos(np.stack([x, y], -1) @ k.T - np.sqrt((k**2).sum(1) + m**2) * t[:, None] + phases) @ weights
+        )
 
     return Field(["u_tt = u_xx + u_yy - m^2*u"], "x y t", [_SIDE, _SIDE, (0, 2)], solution, {"m": m})
 
 
 def drifting_plumes(rng: Generator) -> Field:
     params = {"a": _number(rng, 0.2, 1), "b": -_number(rng, 0.2, 1), "kappa": _number(rng, 0.03, 0.2)}
-    centres, widths, weights = rng.uniform(-0.7, 0.7, (2, 2)), rng.uniform(0.3, 0.6, 2) ** 2, rng.uniform(1, 2, 2)
+    centres, widths, weights = (
+        rng.uniform(-0.7, 0.7, (2, 2)),
+        rng.uniform(0.3, 0.6, 2) ** 2,
+        rng.uniform(1, 2, 2),
+    )
 
     def solution(x: Array, y: Array, t: Array) -> Array:
         r = _offsets((x - params["a"] * t, y - params["b"] * t), centres)[1]
@@ -273,7 +283,9 @@ def carried_fronts(rng: Generator) -> Field:
     centres, radii, weights = rng.uniform(-1, 0.5, (3, 2)), rng.uniform(0.6, 1.2, 3), rng.normal(size=3)
 
     def solution(x: Array, y: Array, t: Array) -> Array:
-        return (1 - _offsets((x - params["a"] * t, y - params["b"] * t), centres)[1] / radii).clip(0) @ weights
+        return (1 - _offsets((x - params["a"] * t, y - params["b"] * t), centres)[1] / radii).clip(
+            0
+        ) @ weights
 
     return Field(["u_t + a*u_x + b*u_y = 0"], "x y t", [_SIDE, _SIDE, (0, 1)], solution, params)
 

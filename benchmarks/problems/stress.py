@@ -34,7 +34,9 @@ def grid(rng: Generator, count: int, dim: int) -> tuple[Array, Array]:
 def sensors(rng: Generator, count: int, dim: int) -> tuple[Array, Array]:
     """Fixed places, spread as a Latin hypercube, that are read at even steps of the last coordinate."""
     number = min(int(rng.integers(3 * dim, 6 * dim)), count // 3)
-    places = (np.stack([rng.permutation(number) for _ in range(dim - 1)], -1) + rng.random((number, 1))) / number
+    places = (
+        np.stack([rng.permutation(number) for _ in range(dim - 1)], -1) + rng.random((number, 1))
+    ) / number
     steps = np.linspace(0, 1, count // number)
     points = np.column_stack([places.repeat(len(steps), 0), np.tile(steps, number)])
     return points, rng.random((_TEST_POINTS, dim))
@@ -51,7 +53,9 @@ def forecast(rng: Generator, count: int, dim: int) -> tuple[Array, Array]:
 LAYOUTS = (scattered, grid, sensors, forecast)
 
 
-def stress_problem(family: Family, layout: Callable[..., tuple[Array, Array]], noise: float, seed: int) -> Problem:
+def stress_problem(
+    family: Family, layout: Callable[..., tuple[Array, Array]], noise: float, seed: int
+) -> Problem:
     """A random problem of 100 to 350 values. `noise` is a share of each field's deviation in the box."""
     name = f"{family.__name__}, {layout.__name__}, {noise:.0%}"
     rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
