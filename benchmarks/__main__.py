@@ -2,9 +2,12 @@
 
 import argparse
 import platform
+import warnings
 from pathlib import Path
 
 import torch
+
+from gpytorch_epgp import FitWarning
 
 from .experiments import EXPERIMENTS
 from .harness import Settings, timed
@@ -29,6 +32,7 @@ def main() -> None:
     if arguments.data is not None and not arguments.data.is_dir():
         parser.error(f"--data: {arguments.data} is not a folder")
     torch.set_default_dtype(torch.float64)
+    warnings.simplefilter("ignore", FitWarning)  # The experiment "warnings" counts them.
     settings = Settings(arguments.quick, arguments.data, arguments.against, arguments.ours_only)
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     for name in arguments.names or EXPERIMENTS:

@@ -1,10 +1,13 @@
 """Each experiment takes the settings and yields tables."""
 
-from . import beyond, measured, paper, scaling, speed, stress
+from . import beyond, checks, measured, paper, scaling, speed, stress
 
 EXPERIMENTS = {
     "stress": stress.stress,
     "standards": stress.standards,
+    "warnings": checks.warning_rates,
+    "robust": checks.robust,
+    "readings": checks.readings,
     "maxwell": paper.maxwell,
     "wave": paper.wave,
     "wave_kinds": paper.wave_kinds,

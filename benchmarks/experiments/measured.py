@@ -1,12 +1,8 @@
 """The three sets of real measurements."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
-from gpytorch.kernels import Kernel, MultitaskKernel, RBFKernel, ScaleKernel
-
-from gpytorch_epgp import EPGPKernel
 
 from .. import problems
 from ..baselines import RBFGP
@@ -38,14 +34,13 @@ def measured(settings: Settings) -> Iterator[Table]:
         label: str,
         splits: Sequence[Problem],
         is_relative: bool = False,
-        make: Callable[..., Any] = system_of,
+        discrepancy: bool = False,
         **starts: float,
     ) -> None:
         ours, theirs, seconds = [], [], 0.0
         for problem in splits:
-            model, taken = fitted(
-                problem, make(problem, **starts), **({"learn": list(starts)} if starts else {})
-            )
+            options = {"learn": list(starts), "discrepancy": discrepancy}
+            model, taken = fitted(problem, system_of(problem, **starts), **options)
             seconds += taken / len(splits)
             ours.append(predictive(model, problem.x_test))
             theirs.append(predictive(RBFGP(problem).train(settings.steps(None)), problem.x_test))
@@ -55,8 +50,7 @@ def measured(settings: Settings) -> Iterator[Table]:
             error = rmse(mean, truth) / (rmse(0 * truth, truth) if is_relative else 1)
             cells += [error, *calibration_cells(mean, variance, truth)]
         learned = [
-            f"{name} = {model.covar_module.params[name].item():.4g} ± {text(error)}"
-            for name, error in model.param_errors.items()
+            f"{name} = {model.params[name]:.4g} ± {text(error)}" for name, error in model.param_errors.items()
         ]
         table.add(label, *cells, seconds, ", ".join(learned))
 
@@ -73,14 +67,5 @@ def measured(settings: Settings) -> Iterator[Table]:
         )
         folds = [problems.magnet(folder, held_out=row) for row in range(36)]
         compare("magnet, leave one out (T)", folds)
-        compare("magnet, plus an RBF term for the sensor's errors (T)", folds, make=_with_discrepancy)
+        compare("magnet, with discrepancy=True (T)", folds, discrepancy=True)
     yield table
-
-
-def _with_discrepancy(problem: Problem) -> Kernel:
-    """The equations' kernel, plus a smooth term that need not solve them and starts at 1% of the field."""
-    smooth = RBFKernel()
-    smooth.lengthscale = 2 * problem.x.std(0).mean()
-    discrepancy = ScaleKernel(MultitaskKernel(smooth, problem.y.shape[1], rank=0))
-    discrepancy.outputscale = 1e-4 * problem.y.var()
-    return EPGPKernel(system_of(problem)) + discrepancy

@@ -27,7 +27,7 @@ class Score(NamedTuple):
     seconds: float
 
 
-def _score(problem: Problem, result: Result | None, is_measured: bool = False) -> Score:
+def score_of(problem: Problem, result: Result | None, is_measured: bool = False) -> Score:
     """For measurements the RMSE and their own intervals; else the field's, with errors relative by output."""
     if result is None:
         return Score(math.nan, math.nan, math.nan)
@@ -41,6 +41,12 @@ def _score(problem: Problem, result: Result | None, is_measured: bool = False) -
         else math.nan
     )
     return Score(max(error, _ROUNDING), covered, seconds)
+
+
+def halves_of(settings: Settings) -> Iterator[tuple[str, Sequence[Problem]]]:
+    """The stress problems. Seeds 0 and 1 were used in tuning, so neither is this one."""
+    for half, members in (("tuning", families.TUNING), ("unseen", families.UNSEEN)):
+        yield half, settings.some(list(stress_problems(members, seed=2)))
 
 
 def _rbf(problem: Problem) -> Result:
@@ -74,13 +80,12 @@ def stress(settings: Settings) -> Iterator[Table]:
     with trials_at(settings.against) as older:
         warm_up = next(stress_problems(families.TUNING, seed=99))  # The first call pays for imports.
         trial(vars(warm_up)), _rbf(warm_up), older(vars(warm_up))
-        for half, members in (("tuning", families.TUNING), ("unseen", families.UNSEEN)):
+        for half, cases in halves_of(settings):
             by_family: dict[str, list[list[Score]]] = {}
-            # Seeds 0 and 1 were used in tuning.
-            for problem in settings.some(list(stress_problems(members, seed=2))):
+            for problem in cases:
                 results = (trial(vars(problem)), _rbf(problem), older(vars(problem)))
                 by_family.setdefault(problem.name.split(",")[0], []).append(
-                    [_score(problem, r) for r in results]
+                    [score_of(problem, r) for r in results]
                 )
             halves.add(half, *_summary([row for rows in by_family.values() for row in rows]))
             for name, rows in by_family.items():
@@ -116,7 +121,7 @@ def standards(settings: Settings) -> Iterator[Table]:
         for problem, standard in settings.some(list(_splits(settings))):
             (predicted, variance), seconds = timed(standard)
             results = (trial(vars(problem)), (seconds, predicted, variance, variance), older(vars(problem)))
-            rows.append([_score(problem, result, is_measured=True) for result in results])
+            rows.append([score_of(problem, result, is_measured=True) for result in results])
             table.add(
                 problem.name, rows[-1][0].error / rows[-1][1].error, *(v for score in rows[-1] for v in score)
             )

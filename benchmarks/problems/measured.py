@@ -30,23 +30,31 @@ def _read_columns(path: Path, names: list[str], **wanted: Container[str]) -> Ten
         return torch.tensor([[float(row[name]) for name in names] for row in rows], dtype=torch.float64)
 
 
-def glacier(folder: str | Path, *, unix_seconds: bool = False, millimetres: bool = False) -> Problem:
-    """Ice temperature in degrees Celsius in borehole 248 of Rikha Samba Glacier, Nepal.
+def glacier(
+    folder: str | Path,
+    *,
+    unix_seconds: bool = False,
+    millimetres: bool = False,
+    borehole: int = 248,
+    days: tuple[float, float] = (0, math.inf),
+) -> Problem:
+    """Ice temperature in degrees Celsius in borehole 247 or 248 of Rikha Samba Glacier, Nepal.
 
-    Uses every second day and depths from 0.5 m; the sensors at 1 m and 2 m are the test set. Depth x is
-    in metres and time t in days unless the options say otherwise. ``kappa`` is 0.09 m^2/day, a finite
-    difference estimate, converted to the chosen units.
+    Uses every second of `days`, and depths from 0.5 m; the sensors at 1 m and 2 m are the test set.
+    Depth x is in metres and time t in days unless the options say otherwise. ``kappa`` is 0.09 m^2/day, a
+    finite difference estimate, converted to the chosen units.
 
     Data: Tika Ram Gurung (ICIMOD), in glenglat (doi:10.5281/zenodo.11516611), CC-BY-4.0.
     """
     columns = ["borehole", "depth_m", "t_days", "temperature_degC"]
     table = _read_columns(Path(folder) / "glacier_temperature_heat.csv", columns)
-    borehole, depth, days, _ = table.T
-    _, depth, days, y = table[(borehole == 248) & (days % 2 == 0) & (depth >= 0.5)].T
+    number, depth, time, _ = table.T
+    is_used = (number == borehole) & (time % 2 == 0) & (time >= days[0]) & (time < days[1]) & (depth >= 0.5)
+    _, depth, time, y = table[is_used].T
     test = (depth == 1) | (depth == 2)
     metre = 1000.0 if millimetres else 1.0
     day, start = (_SECONDS_PER_DAY, _GLACIER_START) if unix_seconds else (1.0, 0.0)
-    x = torch.stack([depth * metre, start + days * day], -1)
+    x = torch.stack([depth * metre, start + time * day], -1)
     params = {"kappa": 0.09 * metre**2 / day}
     return Problem("glacier", ["u_t = kappa*u_xx"], "x t", "u", params, x[~test], y[~test], x[test], y[test])
 

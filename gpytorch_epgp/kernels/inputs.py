@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -77,11 +77,15 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 @dataclass(frozen=True)
 class Observations:
-    """Checked measurements in float64: `x` (N, columns), and `y` (N, rows per input), NaN where missing."""
+    """Checked measurements in float64: `x` (N, columns), and `y` (N, rows per input), NaN where missing.
+
+    A subset has in `rows` (N,) the numbers that its rows had in the whole.
+    """
 
     x: Tensor
     y: Tensor
     columns: Columns
+    rows: Tensor | None = None
 
     @classmethod
     def of(cls, x: Any, y: Any, columns: Columns) -> Observations:
@@ -140,6 +144,38 @@ class Observations:
         """The coordinates of each of `values`."""
         return self.coordinates.repeat_interleave(self.columns.rows_per_input, 0)[self.observed]
 
+    @property
+    def numbers(self) -> Tensor:
+        return torch.arange(len(self.x), device=self.x.device) if self.rows is None else self.rows
+
+    @property
+    def points(self) -> Tensor:
+        """The number of the row that holds each of `values`."""
+        return self.numbers.repeat_interleave(self.columns.rows_per_input)[self.observed]
+
+    def select(self, index: Tensor | slice) -> Observations:
+        return replace(self, x=self.x[index], y=self.y[index], rows=self.numbers[index])
+
+    def blocks(self, rows: int) -> list[Observations]:
+        """Random parts of equal size, each with at most about `rows` measurements."""
+        count = -(-len(self.values) // rows)
+        return [self.select(part.sort().values) for part in self._shuffled().tensor_split(count)]
+
+    def midpoints(self, count: int, seed: int) -> Tensor:
+        """Inputs (count, columns) at random between pairs of points."""
+        generator, size = torch.Generator().manual_seed(seed), len(self.columns.coords)
+        first, second = self.x[torch.randint(len(self.x), (2, count), generator=generator, device="cpu")]
+        shares = torch.rand(count, 1, generator=generator, dtype=torch.float64, device="cpu").to(first)
+        return torch.cat([torch.lerp(first, second, shares)[:, :size], first[:, size:]], 1)
+
+    def _shuffled(self) -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        return torch.randperm(len(self.x), generator=generator, device="cpu").to(self.x.device)
+
+    def spreads(self) -> Tensor:
+        """The standard deviation of each output's values."""
+        return self.per_output((self.values - self.per_output(self.values)[self.outputs]).square()).sqrt()
+
     def per_output(self, values: Tensor) -> Tensor:
         """The mean (outputs,) of `values`, one per measurement; NaN for unmeasured outputs."""
         sums = values.new_zeros(self.columns.num_outputs).index_add(0, self.outputs, values)
@@ -150,10 +186,10 @@ class Observations:
         counts = (~self.y.isnan()).sum(1)
         if int(counts.sum()) <= rows and bool(counts.all()):
             return self
-        order = torch.randperm(len(self.x), generator=torch.Generator().manual_seed(0)).to(self.x.device)
+        order = self._shuffled()
         order = order[counts[order] > 0]
         kept = order[: max(1, int((counts[order].cumsum(0) <= rows).sum()))].sort().values
-        return Observations(self.x[kept], self.y[kept], self.columns)
+        return self.select(kept)
 
 
 def name_list(names: str | Sequence[str] | None) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import sympy as sp
 import torch
 from gpytorch.means import Mean
@@ -96,7 +98,7 @@ class SolutionMean(Mean):
 
     def residual(self, data: Observations) -> Observations:
         """`data` less this mean."""
-        return Observations(data.x, data.y - self(data.x).detach().reshape(data.y.shape), data.columns)
+        return replace(data, y=data.y - self(data.x).detach().reshape(data.y.shape))
 
     @property
     def constant(self) -> Tensor:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from .feature_map import Basis, basis_columns
 from .inputs import Observations
 from .mean import SolutionMean
 from .measure import MeasureKernel
+from .readings import ReadingErrors
 
 _CHUNK_ENTRIES = 2**22
 _FEW_ROWS = 1000  # So many are never compressed, and keep their order.
@@ -36,7 +38,7 @@ class Regression(NamedTuple):
     """Rows with the normal equations of the measurements, each output scaled to size one.
 
     Attributes:
-        features: (rows, F): each node's, at unit variance, and then the constants.
+        features: (rows, F): each node's, at unit variance, and then those of the constants and the errors.
         outputs: The output of each row.
         counts: The number of measurements of each output.
         widths: The number of features of each node.
@@ -75,10 +77,17 @@ class Regression(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The bases and the mean's values at one value of the parameters."""
+    """Some of the features, and the data less the mean, at one value of the parameters."""
 
     bases: list[Basis]
+    errors: Callable[[Observations], Tensor] | None
     residual: Observations
+
+    def table(self, points: slice, sizes: Tensor) -> list[Tensor]:
+        rows = self.residual.select(points)
+        scale, features = sizes[rows.outputs].unsqueeze(-1), basis_columns(self.bases, rows, sizes)
+        features = features if self.errors is None else torch.cat([features, self.errors(rows) / scale], 1)
+        return [features, rows.values.unsqueeze(-1) / scale]
 
 
 def regression(
@@ -88,39 +97,40 @@ def regression(
     sizes: Tensor,
     parameters: Sequence[Tensor],
     noise: float,
+    errors: ReadingErrors | None = None,
 ) -> Regression:
     """The regression of `data` less `mean` on the kernel's nodes, with slopes in the raw `parameters`."""
     drawn = kernel.drawn()
+    # The owners of the columns, in order. A parameter that none of them has acts on all.
+    owners = [*(family for family, *_ in drawn), None, errors]
 
-    def state(wanted: slice = slice(None)) -> _State:
-        context = kernel.context()
+    def state(wanted: slice) -> _State:
+        context, chosen = kernel.context(), range(len(owners))[wanted]
         bases = [each.basis(nodes, nodes.new_ones(len(nodes)), context) for each, nodes, _ in drawn[wanted]]
-        bases += kernel.constants(context) if wanted.stop is None else []
-        return _State(bases, mean.residual(data))
+        bases += kernel.constants(context) if len(drawn) in chosen else []
+        return _State(
+            bases, errors.at() if errors and len(drawn) + 1 in chosen else None, mean.residual(data)
+        )
 
-    here, shifted, spans = state(), [], []
-    ends = [0, *torch.tensor([basis.size * basis.width for basis in here.bases]).cumsum(0).tolist()]
+    here, shifted, spans = state(slice(None)), [], []
+    blocks = [basis.size * basis.width for basis in here.bases]
+    blocks = [*blocks[: len(drawn)], sum(blocks[len(drawn) :]), errors.width if errors else 0]
+    ends = list(itertools.accumulate(blocks, initial=0))
     for parameter in parameters:
-        owners = [k for k, (each, *_) in enumerate(drawn) if any(p is parameter for p in each.parameters())]
-        before = parameter.clone()
+        own = [k for k, each in enumerate(owners) if each and any(p is parameter for p in each.parameters())]
+        wanted, before = slice(own[0], own[0] + 1) if own else slice(0, len(drawn) + 1), parameter.clone()
         parameter += _DIFFERENCE
-        shifted.append(state(slice(owners[0], owners[0] + 1) if owners else slice(None)))
-        spans.append(slice(ends[owners[0]], ends[owners[0] + 1]) if owners else slice(0, ends[-1]))
+        shifted.append(state(wanted))
+        spans.append(slice(ends[wanted.start], ends[wanted.stop]))
         parameter.copy_(before)
 
     def table(points: slice) -> tuple[list[Tensor], Tensor]:
         """The features and the values, then their slopes in each parameter; and each row's output."""
-        parts = []
-        for each in (here, *shifted):
-            rows = Observations(data.x[points], each.residual.y[points], data.columns)
-            parts += [
-                basis_columns(each.bases, rows, sizes),
-                (rows.values / sizes[rows.outputs]).unsqueeze(-1),
-            ]
+        parts = [part for each in (here, *shifted) for part in each.table(points, sizes)]
         for k, span in enumerate(spans):
             parts[2 * k + 2].sub_(parts[0][:, span]).div_(_DIFFERENCE)
             parts[2 * k + 3].sub_(parts[1]).div_(_DIFFERENCE)
-        return parts, rows.outputs
+        return parts, data.select(points).outputs
 
     counts, grams = data.outputs.bincount(minlength=len(sizes)), list[Tensor]()
     widths = [width for span in (slice(0, ends[-1]), *spans) for width in (span.stop - span.start, 1)]

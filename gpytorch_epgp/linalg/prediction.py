@@ -43,6 +43,8 @@ class _Training:
         signal, self.noise = noisy._split()
         regular = self.noise is not None and bool((self.noise > 0).all())
         self.root = signal.root if regular and isinstance(signal, LowRankOperator) else None
+        if excess is not None and self.root is not None:
+            self.excess = torch.nn.functional.pad(excess, (0, self.root.shape[-1] - len(excess)))
 
     @cached_property
     def weights(self) -> WeightPosterior:
@@ -143,10 +145,14 @@ class ExactPredictionStrategy(Transient):
     ) -> tuple[Tensor, LinearOperator]:
         """The posterior mean and covariance, from the prior's at the test points."""
         self._like = test_mean.new_empty(0)  # `model.to(...)` does not reach the strategy
-        training, prior = self._training(), as_exact(test_test_covar)
+        training = self._training()
+        prior: Any = as_exact(test_test_covar)
         skip = settings.skip_posterior_variances.on()
         covariance = ZeroLinearOperator(*prior.shape, dtype=prior.dtype, device=prior.device)
         if training.root is not None and isinstance(prior, LowRankProduct):
+            # A likelihood may have features of its own, which the field does not have.
+            if extra := training.root.shape[-1] - prior.left.shape[-1]:
+                prior = prior + LowRankOperator(test_mean.new_zeros(prior.shape[-1], extra))
             mean = test_mean + training.weights.predict(prior.left)
             covariance = covariance if skip else training.weights.covariance(prior.left)
         else:

@@ -1,7 +1,8 @@
 """Ready-made Gaussian processes, and `fit`."""
 
+from .api import fit
+from .checks.categories import UndeterminedParameterWarning
 from .field_gp import FieldGP
-from .fitting import UndeterminedParameterWarning, fit
 from .residual import pde_residual
 from .samples import sample_posterior, sample_prior
 from .storage import load, save

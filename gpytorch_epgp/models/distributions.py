@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ..kernels.hyperparameters import logarithmic
 from ..kernels.inputs import Columns
+from ..kernels.readings import ReadingErrors
+from ..linalg import LowRankOperator, as_exact
 
 
 class FieldNormal(MultivariateNormal):
@@ -64,12 +66,61 @@ class IndexedLikelihood(GaussianLikelihood):
         return DiagLinearOperator(self.noise[x[..., -1].long()])
 
 
-def make_likelihood(columns: Columns) -> GaussianLikelihood | MultitaskGaussianLikelihood:
+class _WithErrors:
+    """Adds `errors`, the offsets and the discrepancy, to a likelihood's independent noise.
+
+    A model's distribution knows its own readings, which after training depend on the data. Any other is
+    the prior at the training inputs.
+    """
+
+    errors: ReadingErrors
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        if getattr(function_dist, "readings", None) is not None:
+            function_dist = function_dist.readings()
+        elif params:
+            x = params[0] if torch.is_tensor(params[0]) else params[0][0]
+            function_dist = with_errors(function_dist, self.errors.training_features(x))
+        return super().marginal(function_dist, *params, **kwargs)  # type: ignore[misc]
+
+
+class ScalarErrorsLikelihood(_WithErrors, GaussianLikelihood):
+    pass
+
+
+class IndexedErrorsLikelihood(_WithErrors, IndexedLikelihood):
+    pass
+
+
+class MultitaskErrorsLikelihood(_WithErrors, MultitaskGaussianLikelihood):
+    pass
+
+
+def with_errors(prior: MultivariateNormal, features: Tensor) -> MultivariateNormal:
+    """`prior` plus independent errors with these features."""
+    covariance = as_exact(prior.lazy_covariance_matrix) + LowRankOperator(features.to(prior.mean))
+    return like(prior, prior.mean, covariance)
+
+
+def like(model: MultivariateNormal, mean: Tensor, covariance: LinearOperator) -> MultivariateNormal:
+    """A distribution of the kind and the outputs of `model`."""
+    result = type(model)(mean.reshape(model.mean.shape), covariance)
+    result.output_index = getattr(model, "output_index", None)
+    return result
+
+
+def make_likelihood(
+    columns: Columns, errors: ReadingErrors | None
+) -> GaussianLikelihood | MultitaskGaussianLikelihood:
     """A likelihood with one noise variance per output, and no lower bound in any particular unit."""
     if columns.rows_per_input > 1:
-        return MultitaskGaussianLikelihood(
-            columns.num_outputs, noise_constraint=logarithmic(), has_global_noise=False
-        )
-    if columns.num_outputs > 1:
-        return IndexedLikelihood(columns.num_outputs)
-    return GaussianLikelihood(noise_constraint=logarithmic())
+        kind = MultitaskGaussianLikelihood if errors is None else MultitaskErrorsLikelihood
+        likelihood = kind(columns.num_outputs, noise_constraint=logarithmic(), has_global_noise=False)
+    elif columns.num_outputs > 1:
+        likelihood = (IndexedLikelihood if errors is None else IndexedErrorsLikelihood)(columns.num_outputs)
+    else:
+        kind = GaussianLikelihood if errors is None else ScalarErrorsLikelihood
+        likelihood = kind(noise_constraint=logarithmic())
+    if errors is not None:
+        likelihood.errors = errors
+    return likelihood

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,12 +22,17 @@ from ..kernels.composite import observing
 from ..kernels.data_scales import SCAN_ROWS
 from ..kernels.hyperparameters import broadcast_value
 from ..kernels.inputs import Observations, as_tensor
-from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact
+from ..kernels.readings import ReadingErrors, label_list
+from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_rank_product
 from ..linalg.tracking import Snapshot, Transient
 from ..spectral.features import OutOfRangeError
-from .distributions import FieldNormal, MultitaskFieldNormal, make_likelihood
+from ..spectral.tensors import is_transformed
+from .checks.extrapolation import warn_if_far
+from .checks.report import Report
+from .distributions import FieldNormal, MultitaskFieldNormal, like, make_likelihood, with_errors
 from .migration import kernels_for
 from .samples import FunctionSamples, sample_posterior
+from .summary import Summary, by_output, error_lines, parameter_lines, prior_line
 
 # In a raw parameter, which is about a logarithm. An undetermined one is taken to be this uncertain.
 _LONGEST_STEP = 1.0
@@ -59,13 +65,15 @@ class FieldGP(ExactGP):
     """An `ExactGP` on a field, exact at any size and noise, with NaN in `y` as missing values.
 
     `model(x)` takes a tensor or an array (N, columns) and gives the posterior of the outputs, without
-    noise: its mean is (N,), or (N, outputs) with several. `model.likelihood(model(x))` adds the noise.
+    noise: its mean is (N,), or (N, outputs) with several. `model.likelihood(model(x))` gives that of the
+    readings: it adds the noise, and any discrepancy and offsets. For those, pass `model(x, groups=labels)`.
 
     Args:
         x: The training inputs (N, columns).
         y: The training targets (N,) or (N, outputs).
         kernel: An `EPGPKernel` or `SEPGPKernel`, or a GPyTorch kernel built from one.
         mean: The mean. Default: the particular solution, which is zero without a right-hand side.
+        errors: Offsets and a discrepancy of the readings, as `fit` makes them.
 
     Attributes:
         covar_module: The kernel.
@@ -73,6 +81,7 @@ class FieldGP(ExactGP):
         param_errors: The standard error of each learned parameter, by name, as `fit` found it.
         param_steps: A root (learned parameters, k) of the covariance of their raw values, or None.
         fit_options: The kernel options of the `fit(system, ...)` that chose the kernel, or None.
+        report: The checks that `fit` ran, with the held-out predictions and the `outliers`; or None.
 
     Example:
         >>> model = FieldGP(torch.rand(9, 2), torch.rand(9), EPGPKernel(systems.heat(1))).eval()
@@ -84,13 +93,16 @@ class FieldGP(ExactGP):
     _cached: _Predictors | None = None
     param_steps: Tensor | None = None
     fit_options: dict[str, Any] | None = None
+    report: Report | None = None
 
-    def __init__(self, x: Any, y: Any, kernel: Kernel, mean: Mean | None = None) -> None:
+    def __init__(
+        self, x: Any, y: Any, kernel: Kernel, mean: Mean | None = None, errors: ReadingErrors | None = None
+    ) -> None:
         first = solution_kernels(kernel)[0]
         if any(each.active_dims is not None for each in (kernel, *solution_kernels(kernel))):
             raise ValueError("A FieldGP uses all columns. Select them from x, and leave out active_dims.")
         data = Observations.of(x, y, first.columns)
-        super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns))
+        super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors))
         self.columns = first.columns
         self.covar_module = kernel
         self.mean_module = SolutionMean(first, constant=False) if mean is None else mean
@@ -114,16 +126,112 @@ class FieldGP(ExactGP):
         mean, covariance = self.mean_module(x), self.covar_module(x)
         return (MultitaskFieldNormal if self.columns.rows_per_input > 1 else FieldNormal)(mean, covariance)
 
-    def __call__(self, x: Any, **kwargs: Any) -> MultivariateNormal:
-        x = self._checked(x)
+    def __call__(self, x: Any, groups: Any = None, **kwargs: Any) -> MultivariateNormal:
+        x, numbers = self._checked(x), None
+        if groups is not None:
+            if self.errors is None or not self.errors.labels:
+                raise ValueError("This model has no groups. Pass groups= to fit.")
+            numbers = self.errors.numbers(label_list(groups, x.shape[-2])).to(x.device)
+        distribution = self.posterior_at(x, numbers, **kwargs)
         if not self.training and settings.prior_mode.off():
+            self._warn_if_far(self.columns.split(x)[0])
+        return distribution
+
+    def posterior_at(self, x: Tensor, groups: Tensor | None = None, **kwargs: Any) -> MultivariateNormal:
+        """`model(x)` for checked inputs and the numbers of groups, without a warning."""
+        is_posterior = not self.training and settings.prior_mode.off()
+        if is_posterior:
             self._renew_strategy()
         # GPyTorch's only check here warns against predicting at the training inputs, which is fine.
         with settings.debug(self.training and settings.debug.on()):
             distribution = super().__call__(x, **kwargs)
         if self.columns.indexed:
             distribution.output_index = x[..., -1].long()
+        if self.errors is not None:
+            field = like(distribution, distribution.mean, distribution.lazy_covariance_matrix)
+            distribution.readings = partial(self._readings, field, x, groups, is_posterior)
         return distribution
+
+    def _readings(
+        self, field: MultivariateNormal, x: Tensor, groups: Tensor | None, is_posterior: bool
+    ) -> MultivariateNormal:
+        """The field plus the discrepancy and the offsets. Each row of an unknown group has a new offset."""
+        errors, train_x = self.errors, self.train_inputs[0]
+        assert errors is not None
+        if self.training:
+            return with_errors(field, errors.training_features(x))
+        features = errors.frozen()(x, groups).to(field.mean)
+        prior = with_errors(self.forward(x), features)
+        mean, covariance = prior.loc, prior.lazy_covariance_matrix
+        if is_posterior:
+            cross = as_exact(self.covar_module(x, train_x))
+            cross = cross + low_rank_product(features, errors.training_features(train_x).to(features))
+            mean, covariance = self.prediction_strategy.exact_prediction(mean, covariance, cross)
+        if errors.labels:
+            covariance = covariance.add_diagonal(errors.new_offset_variances(x, groups).to(mean))
+        return like(field, mean, covariance)
+
+    def _warn_if_far(self, points: Tensor) -> None:
+        if self.report is None or not points.numel() or is_transformed() or self.train_inputs[0].dim() > 2:
+            return
+        points, spreads = points.detach().flatten(0, -2).to(self.train_inputs[0]), self.report.spreads
+
+        def relative_deviations(numbers: Tensor) -> Tensor:
+            x = points[numbers]
+            if self.columns.indexed:
+                index = torch.arange(len(spreads)).to(x).repeat(len(x)).unsqueeze(-1)
+                x = torch.cat([x.repeat_interleave(len(spreads), 0), index], -1)
+            return (self.posterior_at(x).stddev.reshape(len(numbers), -1) / spreads.to(x)).amin(1)
+
+        frame = solution_kernels(self.covar_module)[0].space.frame
+        warn_if_far(points, frame, relative_deviations)
+
+    @property
+    def errors(self) -> ReadingErrors | None:
+        return getattr(self.likelihood, "errors", None)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The equation's parameters by name, learned or not."""
+        return {name: value.item() for name, value in solution_kernels(self.covar_module)[0].params.items()}
+
+    @property
+    def offsets(self) -> dict[Any, Tensor]:
+        """The estimated offset of each group by label: a number, or one for each output."""
+        if self.errors is None or not self.errors.labels:
+            return {}
+        with torch.no_grad():
+            self._renew_strategy()
+            features = self.errors.training_features(self.train_inputs[0])
+            weights = self.prediction_strategy.mean_cache.to(features) @ features
+            offsets = weights.view(-1, self.columns.num_outputs)[: len(self.errors.labels)]
+            offsets = offsets * self.errors.scales.outer(self.errors.deviations("offset"))
+        return dict(zip(self.errors.labels, offsets.squeeze(-1), strict=False))
+
+    def summary(self) -> Summary:
+        """The equations, parameters, noise, prior and checks. Print it, or show it in a notebook."""
+        kernel = solution_kernels(self.covar_module)[0]
+        errors = error_lines(self.errors, kernel.outputs, self.offsets) if self.errors else ()
+        sections = [
+            ("Equations", kernel.system.as_read()),
+            ("Data", [self._data_line()]),
+            ("Parameters", parameter_lines(self.params, self.param_errors)),
+            ("Noise", [f"Deviation of {by_output(kernel.outputs, self.noise.detach().sqrt())}", *errors]),
+            ("Prior", [prior_line(self.covar_module)]),
+        ]
+        return Summary(sections, [] if self.report is None else self.report.checks)
+
+    def _data_line(self) -> str:
+        outputs = ", ".join(solution_kernels(self.covar_module)[0].outputs)
+        count = int(self.train_targets.isfinite().sum())
+        return f"{count} values of {outputs} over {', '.join(self.columns.coords)}"
+
+    def __repr__(self) -> str:
+        checks = ""
+        if self.report is not None:
+            failed = [check.name for check in self.report.checks if not check.passed]
+            checks = f"; failed checks: {', '.join(failed)}" if failed else "; checks passed"
+        return f"FieldGP({self._data_line()}; {type(self.covar_module).__name__}{checks})"
 
     def predict(self, x: Any, outputs: str | Sequence[str] | None = None) -> MultivariateNormal:
         """The posterior of any linear differential expressions in the fields, measured or not.
@@ -149,11 +257,12 @@ class FieldGP(ExactGP):
         count = model.columns.num_outputs - self.columns.num_outputs
         x = x.to(model.noise.device)
         index = torch.arange(count, device=x.device).repeat(len(x)) + self.columns.num_outputs
-        x = torch.cat([x.repeat_interleave(count, 0), index.unsqueeze(-1)], -1)
-        posterior = model(x)
+        x = model._checked(torch.cat([x.repeat_interleave(count, 0), index.unsqueeze(-1)], -1))
+        self._warn_if_far(x[::count, :-1])
+        posterior = model.posterior_at(x)
         covariance = posterior.lazy_covariance_matrix
         if moved:
-            changes = torch.stack([each(x).mean - posterior.mean for each in moved], -1)
+            changes = torch.stack([each.posterior_at(x).mean - posterior.mean for each in moved], -1)
             covariance = covariance + LowRankOperator(changes / math.sqrt(2))
         if count == 1:
             return FieldNormal(posterior.mean, covariance)
@@ -217,8 +326,9 @@ class FieldGP(ExactGP):
                 f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
             )
         data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns)
+        errors = self.errors and self.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
         model = FieldGP(
-            torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values, joint, mean
+            torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values, joint, mean, errors
         ).eval()
         count = model.columns.num_outputs - self.columns.num_outputs
         model.noise = torch.cat([self.noise.detach(), self.noise.new_ones(count)])
@@ -232,7 +342,8 @@ class FieldGP(ExactGP):
         if self.fit_options is not None and not is_measure:
             x, y, losses = self.train_inputs[0], self.train_targets, {}
             for kernel in kernels_for(self.covar_module, self.fit_options, state, int(y.isfinite().sum())):
-                model = FieldGP(x, y, kernel, SolutionMean(kernel, "mean_module.raw_constant" in own))
+                mean = SolutionMean(kernel, "mean_module.raw_constant" in own)
+                model = FieldGP(x, y, kernel, mean, copy.deepcopy(self.errors))
                 with contextlib.suppress(RuntimeError, OutOfRangeError):
                     model.to(x).load_state_dict(dict(own))
                     losses[model] = model._loss()

@@ -21,9 +21,11 @@ from ..kernels.description import (
     describe_constraint,
     describe_kernel,
 )
+from ..kernels.readings import ReadingErrors
+from .checks.report import Report
 from .field_gp import FieldGP, solution_kernels
 
-FORMAT = 2  # It adds MeasureKernel, constants in kernels, rest_time and param_steps to format 1.
+FORMAT = 2  # It adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1.
 _KIND = "gpytorch_epgp.FieldGP"
 _PROBE_POINTS = 6
 
@@ -142,6 +144,9 @@ def _describe(model: FieldGP) -> dict[str, Any]:
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
         "param_errors": {str(name): float(error) for name, error in model.param_errors.items()},
         "param_steps": None if model.param_steps is None else _plain(model.param_steps),
+        "errors": None if model.errors is None else model.errors.arguments(),
+        "report": None if model.report is None else model.report.to_plain(),
+        "fit_options": model.fit_options,
         "probe": _probe(model),
     }
 
@@ -157,7 +162,9 @@ def _build(content: dict[str, Any]) -> FieldGP:
         mean = ZeroMean()
         if described is not None:
             mean = SolutionMean(solution_kernels(kernel)[described["kernel"]], described["constant"])
-        model = FieldGP(content["x"].double(), content["y"], kernel, mean)
+        columns, arguments = solution_kernels(kernel)[0].columns, content.get("errors")
+        errors = None if arguments is None else ReadingErrors(columns, *arguments)
+        model = FieldGP(content["x"].double(), content["y"], kernel, mean, errors)
         for name, constraint in content["noise_constraints"].items():
             owner, _, attribute = name.rpartition(".")
             model.likelihood.get_submodule(owner).add_module(attribute, build_constraint(constraint))
@@ -165,7 +172,8 @@ def _build(content: dict[str, Any]) -> FieldGP:
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(name not in content["frozen"])
         model.param_errors = dict(content["param_errors"])
-        model.param_steps = content.get("param_steps")
+        model.param_steps, model.fit_options = content.get("param_steps"), content.get("fit_options")
+        model.report = Report.from_plain(content["report"]) if content.get("report") else None
     return model.eval()
 
 

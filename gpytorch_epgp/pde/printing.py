@@ -110,9 +110,24 @@ def operator_latex(row: Collection[sympy.Expr], names: Names) -> str:
     return text.removeprefix(" + ").strip() or "0"
 
 
-def known_latex(known: Mapping[tuple[sympy.Expr, ...], sympy.Expr], names: Names) -> str:
+def operator_text(row: Collection[sympy.Expr], names: Names) -> str:
+    """One row of an operator matrix, applied to the fields, with each derivative written out."""
+    labels = (
+        [f"{part}({name})" for name in names.fields for part in ("Re", "Im")]
+        if names.is_complex
+        else names.fields
+    )
+    joint, total = "" if all(len(name) == 1 for name in names.coords) else ",", sympy.Integer(0)
+    for entry, label in zip(row, labels, strict=True):
+        for orders, coefficient in sympy.Poly(entry, *names.frequencies).terms() if entry != 0 else ():
+            axes = joint.join(name for name, n in zip(names.coords, orders, strict=True) for _ in range(n))
+            total += coefficient * sympy.Symbol(f"{label}_{axes}" if axes else label)
+    return str(total)
+
+
+def known_sum(known: Mapping[tuple[sympy.Expr, ...], sympy.Expr], names: Names) -> sympy.Expr:
     """A real exponential polynomial, in sines and cosines."""
     real = {x: sympy.Symbol(c, real=True) for x, c in zip(names.positions, names.coords, strict=True)}
     real |= {symbol: sympy.Symbol(symbol.name, real=True) for symbol in names.point}
     terms = (c * sympy.exp(sum(map(sympy.Mul, a, names.positions))) for a, c in known.items())
-    return sympy.latex(sympy.expand(sympy.Add(*(term.xreplace(real).as_real_imag()[0] for term in terms))))
+    return sympy.expand(sympy.Add(*(term.xreplace(real).as_real_imag()[0] for term in terms)))

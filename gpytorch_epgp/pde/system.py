@@ -15,7 +15,7 @@ from .errors import EquationError
 from .forms import Form, rationalise
 from .names import name_list
 from .particular import Term, particular_solution
-from .printing import known_latex, number_text, operator_latex
+from .printing import known_sum, number_text, operator_latex, operator_text
 
 
 class PDESystem:
@@ -287,12 +287,25 @@ class PDESystem:
         text = f"PDESystem{'.from_matrix' if given.matrix else ''}({arguments})"
         return f"{text}.substitute(keep={list(self.params)})" if given.substituted else text
 
+    def as_read(self) -> list[str]:
+        """The equations as they were understood, with the fields on the left; then the conditions.
+
+        Example:
+            >>> PDESystem("u_t = Δu + sin(x)", coords="x t", fields="u").as_read()
+            ['u_t - u_xx = sin(x)']
+        """
+        lines = [f"{operator_text(row, self._names)} = {known}" for row, known in self._sides()]
+        lines += dict.fromkeys(wall.text for wall in self.walls)
+        return lines + [f"{name} has the period {period:g}" for name, period in self.periodic.items()]
+
+    def _sides(self) -> list[tuple[list[sympy.Expr], sympy.Expr]]:
+        """Each equation's row of the operator matrix, and its right-hand side."""
+        rows = zip(exact_matrix(self._rows, self._names).tolist(), self._rows, strict=True)
+        return [(row, known_sum((Form() - form).known, self._names)) for row, form in rows]
+
     def _repr_latex_(self) -> str:
         names, boundary = self._names, self._boundary
-        lines = [
-            f"{operator_latex(row, names)} &= {known_latex((Form() - form).known, names)}"
-            for row, form in zip(exact_matrix(self._rows, names).tolist(), self._rows, strict=True)
-        ]
+        lines = [f"{operator_latex(row, names)} &= {sympy.latex(known)}" for row, known in self._sides()]
         for wall, position in zip(boundary.walls, boundary.positions, strict=True):
             place = (
                 rf"\quad \text{{at }} {sympy.latex(self.frequencies[wall.axis])} = {sympy.latex(position)}"

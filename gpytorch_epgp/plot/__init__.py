@@ -1,4 +1,4 @@
-"""Pictures of a model on a slice, and of its frequencies. Needs the `plot` extra.
+"""Pictures of a model on a slice, of its frequencies, and of its checks. Needs the `plot` extra.
 
 Each function returns a matplotlib object, and none shows or saves it.
 """
@@ -11,7 +11,8 @@ except ImportError as missing:
         '(pip install ".[plot]" in a checkout), or run pip install matplotlib.'
     ) from missing
 
+from .checks import diagnostics
 from .fields import animate, error, mean, uncertainty, vectors
 from .spectrum import frequencies
 
-__all__ = ["animate", "error", "frequencies", "mean", "uncertainty", "vectors"]
+__all__ = ["animate", "diagnostics", "error", "frequencies", "mean", "uncertainty", "vectors"]

@@ -173,3 +173,14 @@ def _finite(value: Any, name: str) -> float:
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} needs a finite number, not {value!r}.")
+
+
+def one_or_two_coords(coords: str | Sequence[str] | None, known: Sequence[str], vary: Any) -> list[str]:
+    """The checked names in `coords`, or else the first two of `known` that `vary`."""
+    if coords is None:
+        coords = [name for name, flag in zip(known, vary, strict=False) if flag][:2] or known[:1]
+    names = coords.split() if isinstance(coords, str) else list(coords)
+    check_coords(names, known)
+    if len(names) not in (1, 2):
+        raise ValueError(f"coords must name one or two coordinates, not {names}.")
+    return names

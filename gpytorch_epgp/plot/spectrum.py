@@ -14,7 +14,7 @@ from torch.quasirandom import SobolEngine
 from ..kernels import EPGPKernel, SolutionKernel
 from ..spectral.features import Modes, mode_features
 from .canvas import labelled
-from .slices import check_coords, kernels_in
+from .slices import kernels_in, one_or_two_coords
 
 _NODES = 256  # Per sheet, to stand for a closed form.
 _PLACES = 512  # In the box, to average the variance over.
@@ -50,12 +50,7 @@ def frequencies(
         raise ValueError("This holds several kernels. Pass one of them, such as kernel.kernels[0].")
     points, weights = _spectrum(kernel)
     known = kernel.system.coords
-    if coords is None:
-        coords = [name for name, column in zip(known, points.T, strict=True) if column.any()][:2] or known[:1]
-    names = coords.split() if isinstance(coords, str) else list(coords)
-    check_coords(names, known)
-    if len(names) not in (1, 2):
-        raise ValueError(f"coords must name one or two coordinates, not {names}.")
+    names = one_or_two_coords(coords, known, points.any(0))
     points, shares = _merged(points[:, [known.index(name) for name in names]], weights)
     labels = [*(f"angular frequency in {name}" for name in names), "share of the variance"]
     ax = labelled(ax, labels[0], labels[1], title=f"frequencies of the {type(kernel).__name__}")

@@ -8,7 +8,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_epgp import EPGPKernel, PDESystem, fit, systems
-from gpytorch_epgp.models.fitting import api
+from gpytorch_epgp.models import api
 from gpytorch_epgp.models.fitting.objective import Objective
 from tests.models.fields import heat_pulse, rmse
 

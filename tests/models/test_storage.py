@@ -184,10 +184,17 @@ def test_a_stored_state_dict():
 FITS = runpy.run_path(str(STORED / "make_fits.py"))["problems"]()
 
 
-@pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("version", [1, 2])
+RECORDS = {
+    (version, name): record
+    for version in (1, 2)
+    for file in sorted(STORED.glob(f"format{version}_fits*.pt"))
+    for name, record in torch.load(file).items()
+}
+
+
+@pytest.mark.parametrize(("version", "name"), RECORDS)
 def test_a_stored_fit_opens_as_a_file_a_pickle_and_a_state(version, name):
-    record, (system, options, _) = torch.load(STORED / f"format{version}_fits.pt")[name], FITS[name]
+    record, (system, options, _) = RECORDS[version, name], FITS[name]
     refitted = fit(system, record["x"], record["y"], seed=1, **options)
     refitted(record["new"])
     refitted.load_state_dict(record["state"])

@@ -1,6 +1,1 @@
-"""`fit` and its parts. docs/architecture.md says which file does what."""
-
-from .api import fit
-from .parameters import UndeterminedParameterWarning
-
-__all__ = ["UndeterminedParameterWarning", "fit"]
+"""The ways of training that `fit` chooses between. docs/architecture.md says which file does what."""

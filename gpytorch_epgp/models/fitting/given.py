@@ -98,7 +98,7 @@ def finish(objective: Objective, task: Task, covariance: Tensor | None = None) -
         raise RuntimeError("The evidence is not finite at any noise. Check the equation's parameters.")
     if isinstance(objective.kernel, SolutionKernel):
         task.add_constants(kernel, objective.mean)
-    return Fitted(objective.kernel, objective.mean, objective.used_noise, loss, covariance)
+    return Fitted(objective.kernel, objective.mean, objective.used_noise, loss, covariance, task.errors)
 
 
 def _descend(objective: Objective, data: Observations, most: int) -> None:

@@ -64,11 +64,8 @@ def agree_between_points(sparse: Fitted, smooth: Fitted, data: Observations, tas
 
     Where the equation holds only roughly, learned frequencies can bend to each sensor and go wild between.
     """
-    generator, size = torch.Generator().manual_seed(task.seed), len(data.columns.coords)
-    first, second = data.x[torch.randint(len(data.x), (2, 200), generator=generator, device="cpu")]
-    shares = torch.rand(200, 1, generator=generator, device="cpu").to(first)
-    x = torch.cat([torch.lerp(first, second, shares)[:, :size], first[:, size:]], 1)
+    x = data.midpoints(200, task.seed)
     model, sizes = smooth.model(data), task.sizes[x[:, -1].long()] if data.columns.indexed else task.sizes
-    expected = model.likelihood(model(x))
-    gap = sparse.model(data)(x).mean - expected.mean
+    expected = model.likelihood(model.posterior_at(x))
+    gap = sparse.model(data).posterior_at(x).mean - expected.mean
     return bool((gap.square() / (expected.variance + (_HARMLESS * sizes).square())).mean() < 4)

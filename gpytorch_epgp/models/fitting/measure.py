@@ -19,6 +19,7 @@ from .task import LEAST_NOISE, NOISE_SCATTER, Fitted, Task
 
 # The first two rounds, as most rows, most features and tolerance in nats. Later ones grow by `_GROWTH`.
 _ROUNDS, _GROWTH, _TOLERANCE = ((200, 1000, 1.0), (500, 2000, 0.5)), 4, 0.3
+_OFFSET_ROUNDS = 4  # Repeats of the second round, in which the groups' own deviations settle.
 _SETTLED = 10.0  # A round on all rows that gains fewer nats needs no other after it.
 _FIRST_NOISE, _VISIBLE_NOISE = (
     1e-3,
@@ -59,7 +60,8 @@ class MeasureFit:
         self.log_noise = torch.full_like(task.sizes, math.log(_FIRST_NOISE))
         self.leading: Family | None = None
         self.nodes: dict[Family, list[Tensor]] = {}
-        for rows, features, tolerance in _ROUNDS:
+        has_offsets = task.errors is not None and bool(task.errors.labels)
+        for rows, features, tolerance in _ROUNDS + _ROUNDS[-1:] * _OFFSET_ROUNDS * has_offsets:
             self._round(task.data.at_most(rows), features, tolerance)
             self._review()
 
@@ -73,13 +75,10 @@ class MeasureFit:
         kernel, data, rows = self.kernel, self.task.data, len(self.task.data.values)
         while (more := _GROWTH * len(self.data.values)) < min(rows / 2, _FEATURES[1]):
             self._round(data.at_most(more), min(_most_features(more), 2 * _most_features(rows)), _TOLERANCE)
-        if rows > len(self.data.values) or self.gain > _SETTLED:
+        if rows > len(self.data.values) or self.gain > _SETTLED or self.task.errors is not None:
             self._round(data, _most_features(rows), _TOLERANCE)
-        if (
-            rows > 2 * _ROUNDS[-1][0]
-            and self.noise > _VISIBLE_NOISE
-            and 2 * self.width < _most_features(rows)
-        ):
+        has_room = 2 * self.width < _most_features(rows) and self.task.errors is None
+        if rows > 2 * _ROUNDS[-1][0] and self.noise > _VISIBLE_NOISE and has_room:
             self._look_finer()
         most = min(max(_LAST_PER_ROW * rows, _LAST_FEATURES[0]), _LAST_FEATURES[1], _LAST_WORK / rows**2)
         if most > _most_features(rows):
@@ -89,7 +88,10 @@ class MeasureFit:
         kernel.set_excess((_EXCESS_BASE + _EXCESS_LIMIT * (uncertainty / _EXCESS_LIMIT).tanh()).expm1())
         places = list(range(len(self.hessian) - len(kernel.params.trainable()), len(self.hessian)))
         noise = self.point.noise * self.task.sizes.square()
-        return Fitted(kernel, self.mean, noise, self.point.loss, marginal_covariance(self.hessian, places))
+        covariance = marginal_covariance(self.hessian, places)
+        return Fitted(
+            kernel, self.mean, noise, self.point.loss, covariance, self.task.errors, self.point.ridge
+        )
 
     def _spread(self, points: int) -> float:
         """A third of Nyquist's limit, for so many scattered points."""
@@ -107,11 +109,11 @@ class MeasureFit:
             self.kernel.load_state_dict(state)
 
     def _round(self, data: Observations, most_features: float, tolerance: float) -> None:
-        kernel, known, rows = self.kernel, self.task.relative_noise, len(data.values)
-        noise = self.log_noise.exp() if known is None else known
+        kernel, noise, rows = self.kernel, self.task.noise(self.log_noise), len(data.values)
         kernel.draw(self.sampler, most_features, rows, float(noise.min()) + LEAST_NOISE)
         # On a large set a family's parameters would cost a pass at each step, and are known well enough.
         own = [] if self.leading is None or rows > most_features else [*self.leading.parameters()]
+        own += [] if self.task.errors is None else self.task.errors.parameters()
         parameters = [*(each for each in own if each.requires_grad), *kernel.params.trainable().values()]
         self.data, self.loss = data, MeasureLoss(kernel, self.mean, self.task, data, parameters, self.scatter)
         self.width = width = sum(family.width * len(nodes) for family, nodes, _ in kernel.drawn())
@@ -131,6 +133,8 @@ class MeasureFit:
                 self.leading = family
             elif family.is_hypothesis and not all(each.is_hypothesis for each in kernel.families):
                 self.sampler.drop(family)
+        if (errors := self.task.errors) is not None:
+            errors.reweight((ridge.weights.square() + 1 - ridge.resolution)[-errors.width :])
         if len(outputs.unique()) > 1:
             # An output earns more noise than the others only if what is left of it looks like noise. Else
             # data that breaks the equations would be fitted in some outputs, and written off in the rest.

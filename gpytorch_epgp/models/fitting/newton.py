@@ -15,7 +15,7 @@ from ...kernels.inputs import Observations
 from ...kernels.regression import Regression, regression
 from ...linalg.ridge import Ridge
 from ...spectral.density import CoefficientPrior
-from .task import LEAST_NOISE, NUMERICAL_FAILURES, Task, noise_penalty
+from .task import LEAST_NOISE, NUMERICAL_FAILURES, Task
 
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, 0.01
 _IDLE_DAMPER = 3.0  # Holds back the coefficients that no resolved node depends on.
@@ -75,11 +75,17 @@ class MeasureLoss:
     def at(self, vector: Tensor) -> Point | None:
         """The loss at `vector`, or None where it has none."""
         self.task.tick()
-        log_noise, raw, known = self.assign(vector), vector.split(self.sizes)[2], self.task.relative_noise
-        noise = (log_noise.exp() if known is None else known) + LEAST_NOISE
+        log_noise, raw = self.assign(vector), vector.split(self.sizes)[2]
+        noise = self.task.noise(log_noise) + LEAST_NOISE
         try:
             if self._rows is None or not torch.equal(self._rows[0], raw):
-                arguments = (self.data, self.task.sizes, self.parameters, float(noise.min()))
+                arguments = (
+                    self.data,
+                    self.task.sizes,
+                    self.parameters,
+                    float(noise.min()),
+                    self.task.errors,
+                )
                 self._rows = raw, regression(self.kernel, self.mean, *arguments)
             rows, coefficients = self._rows[1], self.prior.coefficients(self.kernel.offsets)
             ridge = rows.solve(self.density(coefficients).exp(), noise, self._max_condition)
@@ -93,7 +99,8 @@ class MeasureLoss:
         """`point` with all variances times the best factor. That is free, and Newton would creep there."""
         count = int(point.rows.counts.sum())
         factor = point.ridge.misfit / count
-        if self.task.known_noise is not None or not point.noise.min() * factor > 10 * LEAST_NOISE:
+        is_free = self.task.known_noise is None and self.task.errors is None and not self.task.exact.any()
+        if not is_free or not point.noise.min() * factor > 10 * LEAST_NOISE:
             return point
         vector, before = point.vector.clone(), self._penalty(self.assign(point.vector))
         vector[0] += math.log(factor)
@@ -104,7 +111,7 @@ class MeasureLoss:
         return Point(vector, point.loss - gain, point.ridge.scaled(factor), point.rows, point.noise * factor)
 
     def _penalty(self, log_noise: Tensor) -> float:
-        penalty = noise_penalty(log_noise, self.scatter) + self.prior.penalty(self.kernel.offsets)
+        penalty = self.task.noise_penalty(log_noise, self.scatter) + self.prior.penalty(self.kernel.offsets)
         return float(penalty) - self.kernel.params.log_prior()
 
     def derivatives(self, point: Point) -> tuple[Tensor, Tensor, Tensor]:
@@ -131,6 +138,7 @@ class MeasureLoss:
 
         own = slice(self.sizes[0], sum(self.sizes[:2]))
         members, learned = nn.functional.one_hot(rows.outputs, len(noise)).to(noise), log_noise.exp() / noise
+        learned *= ~self.task.exact
         if self.task.known_noise is None:
             spare = rows.counts - (resolution.sum() if len(noise) == 1 else ridge.leverages @ members)
             gradient[own] = learned * (spare - ridge.residual.square() @ members) / 2
@@ -143,7 +151,7 @@ class MeasureLoss:
 
         whitened, priors = ridge.whiten(changes), self.kernel.params.prior_derivatives(self.parameters)
         precision = self.prior.precision(raw[self.active]).flatten()
-        scatter = (torch.eye(len(noise)).to(noise) - 1 / len(noise)) / self.scatter**2
+        scatter = self.task.noise_precision(self.scatter)
         hessian = whitened.T @ whitened / 2 + torch.block_diag(precision.diag(), scatter, priors[1].diag())
         noise_slope = scatter @ log_noise + NOISE_AVERSION * log_noise.sigmoid() / len(noise)
         gradient += torch.cat([precision * raw[self.active].flatten(), noise_slope, priors[0]])
@@ -171,7 +179,12 @@ def minimise(
     start = point = loss.rescaled(start)
     (gradient, hessian, damper), damping = loss.derivatives(point), _FIRST_DAMPING
     for _ in range(steps):
-        factor = torch.linalg.cholesky_ex(hessian + damping * damper).L
+        # A parameter that would go too far is held back alone, so that it does not slow the others.
+        brakes = (
+            nn.functional.pad(gradient.split(loss.sizes)[2].abs(), (sum(loss.sizes[:2]), 0))
+            / _LONGEST_RAW_STEP
+        )
+        factor = torch.linalg.cholesky_ex(hessian + damping * damper + brakes.diag()).L
         step = -torch.cholesky_solve(gradient.unsqueeze(-1), factor).squeeze(-1)
         _, noise, raw = step.abs().split(loss.sizes)
         step /= torch.cat([noise / _LONGEST_NOISE_STEP, raw / _LONGEST_RAW_STEP]).max().clamp_min(1)

@@ -15,7 +15,7 @@ from torch.nn.utils import parameters_to_vector
 from ...kernels import SolutionMean
 from ...kernels.inputs import Observations
 from ...linalg import ExactDenseOperator, LowRankOperator, as_exact
-from .task import LEAST_NOISE, NUMERICAL_FAILURES, Task, noise_penalty
+from .task import LEAST_NOISE, NUMERICAL_FAILURES, Task
 
 _FEATURE_COST = 400  # Computing a feature at a point takes about as long as so many multiplications.
 
@@ -31,8 +31,8 @@ class Objective(nn.Module):
 
     def __init__(self, kernel: Kernel, mean: SolutionMean, task: Task) -> None:
         super().__init__()
-        self.kernel, self.mean, self.sizes, self.known_noise = kernel, mean, task.sizes, task.known_noise
-        self.tick, is_learned = task.tick, self.known_noise is None
+        self.kernel, self.mean, self.errors, self.task = kernel, mean, task.errors, task
+        self.sizes, is_learned = task.sizes, task.known_noise is None
         self.log_noise = nn.Parameter(self.sizes.new_zeros(()), is_learned)
         self.log_ratios = nn.Parameter(torch.zeros_like(self.sizes), is_learned and len(self.sizes) > 1)
         self.floor, self.used_noise, self.cost = LEAST_NOISE, self.sizes.square(), 0.0
@@ -60,8 +60,9 @@ class Objective(nn.Module):
         if not is_complete:
             covariance, residual = covariance.select_rows(data.observed), residual[data.observed]
         rows = width = len(residual)
-        noise = (self.log_noise + self.log_ratios).exp() * self.sizes.square()
-        noise = (noise if self.known_noise is None else self.known_noise) + self.floor * self.sizes.square()
+        noise = (self.task.noise(self.log_noise + self.log_ratios) + self.floor) * self.sizes.square()
+        if self.errors is not None:
+            covariance = covariance + LowRankOperator(self.errors.at()(data))
         if isinstance(covariance, LowRankOperator):
             width = covariance.root.shape[-1]
         else:
@@ -81,11 +82,13 @@ class Objective(nn.Module):
         for parameter, start, free_mean in self._cauchy:
             change = parameter - start
             loss = loss + (change - free_mean * change.mean()).square().log1p().sum()
-        return loss - self.sizes.log()[outputs].sum() + noise_penalty(self.log_noise + self.log_ratios)
+        return (
+            loss - self.sizes.log()[outputs].sum() + self.task.noise_penalty(self.log_noise + self.log_ratios)
+        )
 
     def evaluate(self, data: Observations, point: Tensor | None = None) -> tuple[float, Tensor | None]:
         """The loss, and at a `point` its gradient; infinity and None where they cannot be computed."""
-        self.tick()
+        self.task.tick()
         parameters = [] if point is None else self.assign(point)
         try:
             with torch.set_grad_enabled(bool(parameters)):

@@ -17,6 +17,7 @@ from ...kernels.inputs import Observations
 from ...linalg.curvature import marginal_covariance, numerical_hessian
 from ...linalg.descent import lbfgs
 from ...spectral.features import OutOfRangeError
+from ..checks.categories import UndeterminedParameterWarning
 from .objective import Objective
 from .task import Task
 
@@ -27,10 +28,6 @@ PARAMETER_NOISE = 3e-3  # Pretending this much noise widens the evidence's valle
 # Below this relative noise variance, rounding spoils differences. Errors found at it are upper bounds.
 _CURVATURE_NOISE = 1e-9
 _OPEN_VARIANCE = 1e6  # A raw parameter of more variance is not determined at all.
-
-
-class UndeterminedParameterWarning(UserWarning):
-    """The data says little about a learned parameter."""
 
 
 def scan_parameters(
@@ -61,7 +58,7 @@ def numerical_covariance(objective: Objective, kernel: SolutionKernel, data: Obs
     if not kernel.params.trainable():
         return data.x.new_zeros(0, 0)
     objective.minimise(lbfgs, data, 30, 1e-3)
-    objective, kernel = copy.deepcopy((objective, kernel), {id(objective.tick): objective.tick})
+    objective, kernel = copy.deepcopy((objective, kernel), {id(objective.task): objective.task})
     if objective.relative_noise < _CURVATURE_NOISE:
         objective.floor = _CURVATURE_NOISE
         objective.minimise(lbfgs, data, 40, 1e-2)

@@ -50,7 +50,8 @@ def measure_or_plane_waves(kernel: MeasureKernel, task: Task) -> Fitted:
             pursuits.append(_pursuit(measure, _sparse(measure, is_tied) if is_tied else measure, data))
             pursuits[-1].run(Rival(rival, measure.noise, freedom) if is_noisy else Rival(rival))
     pursuit = min(pursuits, key=lambda each: each.loss)
-    if len(data.values) in _FEW_ROWS and rival > _UNEXPLAINED * len(data.values) and any(pursuit.basis.free):
+    is_dense = max(map(len, pursuit.basis.free)) < 2  # Along a line, the dictionary misses no frequency.
+    if len(data.values) in _FEW_ROWS and rival > _UNEXPLAINED * len(data.values) and not is_dense:
         _restart_at_random(pursuit, measure)
     if pursuit.best is None or not (pursuit.loss < rival or pursuit.is_exact) or not pursuit.is_trustworthy:
         return measure.finish()
@@ -193,5 +194,6 @@ def _install(fit: AtomFit, objective: Objective, blur: bool, resize: bool = True
     objective.floor = LEAST_NOISE
     objective.set_noise(atoms.noise)
     objective.log_ratios.copy_(2 * (basis.sizes / objective.sizes).log())
-    noise = atoms.noise * basis.sizes.square() if objective.known_noise is None else objective.known_noise
+    known = objective.task.known_noise
+    noise = atoms.noise * basis.sizes.square() if known is None else known
     return noise + LEAST_NOISE * objective.sizes.square()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor
 from ...kernels import SolutionKernel, SolutionMean
 from ...kernels.data_scales import NOISE_AVERSION
 from ...kernels.inputs import Observations
+from ...kernels.readings import ReadingErrors
+from ...linalg.ridge import Ridge
 from ...spectral.features import OutOfRangeError
 from ..field_gp import FieldGP, solution_kernels
 
@@ -25,6 +27,9 @@ LEAST_NOISE = 1e-22
 NOISE_SCATTER = 2.0
 # With fewer points their average would explain the data away, and leave no error bars.
 _POINTS_FOR_A_MEAN = 5
+# With fewer values an output has the relative noise of the others, to within this scatter.
+_VALUES_FOR_A_NOISE, _SCARCE_SCATTER = 8, 0.1
+_EXACT_NOISE = 1e-14  # The relative variance of exact outputs: as little as corners and rounding allow.
 
 Tick = Callable[[], object]  # Called once per factorisation, for the progress bar.
 
@@ -36,6 +41,7 @@ class Fitted(NamedTuple):
         noise: The noise variance of each output.
         loss: The negative log evidence of the data that it was trained on, in the outputs' sizes.
         covariance: That of the learned parameters' raw values.
+        ridge: The regression on that data, where the training has left one.
     """
 
     kernel: Kernel
@@ -43,9 +49,11 @@ class Fitted(NamedTuple):
     noise: Tensor
     loss: float
     covariance: Tensor
+    errors: ReadingErrors | None = None
+    ridge: Ridge | None = None
 
     def model(self, data: Observations) -> FieldGP:
-        model = FieldGP(data.x, data.y, self.kernel, self.mean)
+        model = FieldGP(data.x, data.y, self.kernel, self.mean, self.errors)
         model.noise = self.noise
         return model.eval()
 
@@ -56,6 +64,9 @@ class Task:
 
     Attributes:
         known_noise: The noise variance of each output, if it is not to be learned.
+        errors: The offsets and the discrepancy of the readings, if they are to be learned.
+        exact: The outputs that have one value throughout, as boundary conditions do. They get no noise.
+        scarce: The outputs with too few values to have a noise of their own.
         sizes: A typical size of each output. All kernels share it, so that their losses compare.
     """
 
@@ -63,6 +74,15 @@ class Task:
     known_noise: Tensor | None
     seed: int
     tick: Tick
+    errors: ReadingErrors | None = None
+
+    def __post_init__(self) -> None:
+        data = self.data
+        counts = data.outputs.bincount(minlength=data.columns.num_outputs)
+        first = counts.to(data.y).scatter_reduce(0, data.outputs, data.values, "amax", include_self=False)
+        is_level = data.per_output((data.values != first[data.outputs]).double()) == 0
+        self.exact = is_level & ((counts > 1) | (first == 0)) & (self.known_noise is None)
+        self.scarce = counts < _VALUES_FOR_A_NOISE
 
     def prepare(self, kernel: Kernel) -> SolutionMean:
         """Give `kernel` the units of the data less a mean, and return that mean."""
@@ -73,11 +93,15 @@ class Task:
         mean.centre_on(data)
         residual = mean.residual(data)
         if not residual.values.any():  # The mean explains everything, and leaves only rounding to model.
-            residual = Observations(data.x, 1e-8 * data.y, data.columns)
+            residual = replace(data, y=1e-8 * data.y)
         sizes = [part.adopt_units(residual) for part in parts][0]
         self.sizes: Tensor = getattr(self, "sizes", sizes)
         if mean.constants is not None:
             mean.place_constant(mean.constant, mean.constant_units(self.sizes))
+        if self.errors is not None:
+            self.errors.to(data.x).adopt_units(
+                parts[0].context().origin, parts[0].space.frame.unit, self.sizes
+            )
         return mean
 
     def add_constants(self, kernel: SolutionKernel, mean: SolutionMean) -> None:
@@ -86,12 +110,22 @@ class Task:
         if mean.constants is not None:
             kernel.add_constants(mean.constant_units(self.sizes))
 
-    @property
-    def relative_noise(self) -> Tensor | None:
-        return None if self.known_noise is None else self.known_noise / self.sizes.square()
+    def noise(self, log_noise: Tensor) -> Tensor:
+        """The outputs' relative noise variances, for these learned logarithms."""
+        if self.known_noise is not None:
+            return self.known_noise / self.sizes.square()
+        return torch.where(self.exact, _EXACT_NOISE, log_noise.exp())
 
+    def noise_precision(self, scatter: float) -> Tensor:
+        """That of the prior which holds the log noise variances near the mean of the well measured ones."""
+        leads = (
+            ~self.exact & ~self.scarce if (~self.exact & ~self.scarce).any() else torch.ones_like(self.exact)
+        )
+        centred = torch.eye(len(leads)).to(self.sizes) - leads.double() / leads.sum()
+        weights = torch.full_like(self.sizes, scatter).masked_fill(self.scarce, min(scatter, _SCARCE_SCATTER))
+        return centred.T * (~self.exact / weights.square()) @ centred
 
-def noise_penalty(log_noise: Tensor, scatter: float = NOISE_SCATTER) -> Tensor:
-    """The negative log prior of the outputs' log noise variances, relative to their squared sizes."""
-    spread = ((log_noise - log_noise.mean()) / scatter).square().sum() / 2
-    return spread + NOISE_AVERSION * torch.nn.functional.softplus(log_noise).mean()
+    def noise_penalty(self, log_noise: Tensor, scatter: float = NOISE_SCATTER) -> Tensor:
+        """The negative log prior of the outputs' log noise variances, relative to their squared sizes."""
+        spread = log_noise @ self.noise_precision(scatter) @ log_noise / 2
+        return spread + NOISE_AVERSION * torch.nn.functional.softplus(log_noise).mean()

@@ -1,6 +1,6 @@
 """Write what `fit` returns in the installed version's format: `python tests/data/stored/make_fits.py`.
 
-Each model is stored in three ways. Once a format is released its files must load as they are.
+Each model is stored in three ways. Files that exist are never written again.
 """
 
 from pathlib import Path
@@ -14,11 +14,13 @@ from gpytorch_epgp.models.storage import FORMAT
 def problems():
     """The system, the options and a solution of each."""
     string = systems.wave(1, conditions=["u = 0 at x = 0, 1"])
+    readings = {"groups": [k % 3 for k in range(30)], "discrepancy": True, "robust": True}
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
         "charge": (systems.laplace(2), {}, lambda x, y: ((x - 0.3) ** 2 + (y - 1.2) ** 2).log()),
         "plucked": (string, {}, lambda x, t: sum((x + s * t).mul(torch.pi).sin() ** 7 for s in (1, -1))),
         "wave": (PDESystem("u_tt = u_xx - u", coords="x t"), {}, lambda x, t: (3 * x - 10**0.5 * t).sin()),
+        "readings": (systems.heat(1, kappa=0.1), readings, plume),  # From format 2 on.
     }
 
 
@@ -31,6 +33,8 @@ def main():
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     for name, (system, options, field) in problems().items():
+        if (folder / f"format{FORMAT}_fit_{name}.pt").exists():
+            continue
         x, new = torch.rand(30, 2), torch.rand(4, 2)
         y = field(*x.T) + 1e-3 * torch.randn(30)
         model = fit(system, x, y, **options)
@@ -40,7 +44,8 @@ def main():
             found = {"mean": model(new).mean, "variance": model(new).variance.clone()}
             found["slope_variance"] = model.predict(new, "u_x").variance.clone()
         records[name] = {"x": x, "y": y, "new": new, "state": dict(model.state_dict()), **found}
-    torch.save(records, folder / f"format{FORMAT}_fits.pt")
+    if records:
+        torch.save(records, folder / f"format{FORMAT}_fits_{'_'.join(records)}.pt")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""How a fit checks itself, and how it says what it found."""

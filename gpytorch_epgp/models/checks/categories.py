@@ -1,0 +1,45 @@
+"""The warnings that a result may be wrong. Each check has its own class, so that it can be filtered alone."""
+
+
+class FitWarning(UserWarning):
+    """A result may be wrong. This is the base of all the warnings below."""
+
+
+class UndeterminedParameterWarning(FitWarning):
+    """The data says little about a learned parameter."""
+
+
+class EquationMismatchWarning(FitWarning):
+    """What the fit leaves over has a pattern: the data does not obey the equations."""
+
+
+class PoorPredictionWarning(FitWarning):
+    """Held-out measurements are predicted little better than by their average."""
+
+
+class OverconfidenceWarning(FitWarning):
+    """Too few held-out measurements lie inside their error bars."""
+
+
+class StatedNoiseWarning(FitWarning):
+    """The fit misses the data by more than the stated noise, or had to assume more."""
+
+
+class IgnoredOutputWarning(FitWarning):
+    """One output is not fitted, though others are."""
+
+
+class OutlierWarning(FitWarning):
+    """Some rows contradict the others."""
+
+
+class BeyondWallWarning(FitWarning):
+    """Some data lies beyond a declared wall."""
+
+
+class RunawayFieldWarning(FitWarning):
+    """Between the measurements, the field is far larger than at any of them."""
+
+
+class ExtrapolationWarning(FitWarning):
+    """A prediction lies so far outside the data that it means nothing."""

@@ -1,0 +1,100 @@
+"""A model in words: what was fitted, and how far to trust it."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel
+from ..kernels.families import AtRest
+from ..kernels.readings import ReadingErrors
+from .checks.report import Check
+
+_WIDTH = 100
+_NAMED_OFFSETS = 5
+
+Section = tuple[str, list[str]]
+
+
+class Summary:
+    """Sections of lines, which print as text, and in a notebook as a table.
+
+    Attributes:
+        sections: The lines under each heading.
+        checks: Each has a `name`, a `finding`, any `advice`, and says whether it `passed`.
+    """
+
+    def __init__(self, sections: Sequence[Section], checks: Sequence[Check]) -> None:
+        lines = [
+            f"{'ok' if c.passed else 'FAILED'}, {c.name}: {c.finding} {c.advice}".strip() for c in checks
+        ]
+        self.sections = {title: own for title, own in sections if own}
+        self.sections["Checks"], self.checks = lines or ["None were run: only `fit` runs them."], list(checks)
+
+    def __repr__(self) -> str:
+        indent, lines = 2 + max(map(len, self.sections)), []
+        for title, entries in self.sections.items():
+            own = [
+                part
+                for each in entries
+                for part in textwrap.wrap(each, _WIDTH - indent, subsequent_indent="  ")
+            ]
+            lines += [("" if k else title).ljust(indent) + part for k, part in enumerate(own)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align: left; vertical-align: top"'
+        rows = (
+            f"<tr><th {cell}>{title}</th><td {cell}>{'<br>'.join(map(html.escape, lines))}</td></tr>"
+            for title, lines in self.sections.items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+
+def parameter_lines(values: Mapping[str, float], errors: Mapping[str, float]) -> list[str]:
+    return [
+        f"{name} = {v:.6g} " + (f"± {errors[name]:.2g}" if name in errors else "(fixed)")
+        for name, v in values.items()
+    ]
+
+
+def by_output(outputs: Sequence[str], values: Tensor) -> str:
+    return ", ".join(f"{name}: {value:.3g}" for name, value in zip(outputs, values.tolist(), strict=False))
+
+
+def error_lines(
+    errors: ReadingErrors, outputs: Sequence[str], offsets: Mapping[object, Tensor]
+) -> Iterator[str]:
+    if errors.labels:
+        yield f"Offsets of {len(offsets)} groups, the largest first:"
+        for label in sorted(offsets, key=lambda label: -float(offsets[label].norm()))[:_NAMED_OFFSETS]:
+            yield f"  group {label}: offset {by_output(outputs, offsets[label].reshape(-1))}"
+    if len(errors.frequency_bits):
+        sizes = by_output(outputs, errors.deviations("discrepancy"))
+        lengths = by_output(errors.columns.coords, errors.lengths)
+        yield f"A smooth discrepancy with the deviation {sizes}, over lengths of {lengths}"
+
+
+def prior_line(kernel: Kernel) -> str:
+    """What kind of prior `kernel` is."""
+    if isinstance(kernel, MeasureKernel):
+        count, drawn = len(kernel.node_groups), [family for family, *_ in kernel.drawn()]
+        rest = [each.rest_time(kernel.context()).item() for each in drawn if isinstance(each, AtRest)]
+        released = f", released from rest at {rest[0]:.4g}" if rest else ""
+        return f"A learned spectrum of solutions at {count} frequencies{released} (MeasureKernel)"
+    if isinstance(kernel, SEPGPKernel):
+        return f"A sum of plane waves at {kernel.raw_variance.shape[-1]} learned frequencies (SEPGPKernel)"
+    if isinstance(kernel, EPGPKernel):
+        form = "in closed form" if kernel.has_closed_form else "at frozen frequencies"
+        return f"A Gaussian spectrum of solutions, {form} (EPGPKernel)"
+    leaves = [each for each in kernel.modules() if isinstance(each, Kernel) and not any(each.sub_kernels())]
+    solves = (
+        ""
+        if all(isinstance(each, SolutionKernel) for each in leaves)
+        else ", which need not solve the equations"
+    )
+    return f"A {type(kernel).__name__} of {', '.join(type(each).__name__ for each in leaves)}{solves}"
