@@ -68,6 +68,12 @@ def test_a_discrepancy_is_in_the_readings_and_not_in_the_field():
     assert heat_residual(lambda z: model(z).mean, x[120:], 0.1) < 1e-8
 
 
+def test_a_discrepancy_cannot_hide_a_wrong_equation():
+    x = torch.rand(80, 2)
+    with pytest.warns(epgp.EquationMismatchWarning, match="too large to be told from the field"):
+        fit(systems.heat(1, kappa=0.1), x, (6 * x.sum(1)).sin() + 0.01 * torch.randn(80), discrepancy=True)
+
+
 def test_all_options_work_with_a_learned_parameter_and_missing_values(full):
     new, kappa = sensors()[2], full.params["kappa"]
     assert kappa == pytest.approx(0.1, rel=0.1) and full.report.outliers == [7]

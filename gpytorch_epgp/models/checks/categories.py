@@ -10,7 +10,7 @@ class UndeterminedParameterWarning(FitWarning):
 
 
 class EquationMismatchWarning(FitWarning):
-    """What the fit leaves over has a pattern: the data does not obey the equations."""
+    """What the fit leaves over has a pattern, or the discrepancy is large: the data does not obey the equations."""
 
 
 class PoorPredictionWarning(FitWarning):

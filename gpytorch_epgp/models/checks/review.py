@@ -22,6 +22,7 @@ from .report import Check, Report
 _CHANCE = 1e-3  # A finding that noise alone gives more often than this is no finding.
 _LEAST_VALUES = 8  # With fewer, there is nothing to judge an output's held-out errors by.
 _USELESS = 0.7  # A held-out error of this share of the data's deviation explains less than half its variance.
+_LARGE_DISCREPANCY = 0.5  # Of the data's deviation. Beyond it, the equations no longer lead.
 _LOW_COVERAGE = 0.8
 _NEGLIGIBLE = 1e-4  # A misfit below this share of the data's deviation is not worth a warning.
 _ROUNDING = 1e-7  # And one below this share is rounding.
@@ -44,6 +45,7 @@ def review(model: FieldGP, fitted: Fitted, task: Task, left_out: Sequence[int] |
         (found.outliers, categories.OutlierWarning),
         (found.stated_noise, categories.StatedNoiseWarning),
         (found.pattern, categories.EquationMismatchWarning),
+        (found.discrepancy, categories.EquationMismatchWarning),
         (found.held_out_error, categories.PoorPredictionWarning),
         (found.outputs, categories.IgnoredOutputWarning),
         (found.coverage, categories.OverconfidenceWarning),
@@ -189,6 +191,20 @@ class _Review:
             f"{max(chance, 1e-99):.0g}, so the error bars are too narrow.{along}"
         )
         return Check("misfit", finding, f"{self._remedies()} {advice}")
+
+    def discrepancy(self) -> Check | None:
+        """A discrepancy can take up any misfit, and so would hide a wrong equation from the other checks."""
+        if self.fitted.errors is None or not len(self.fitted.errors.frequency_bits):
+            return None
+        sizes = self.fitted.errors.deviations("discrepancy")
+        finding = (
+            f"The discrepancy has a deviation of {self._named(sizes)}, and the data one of "
+            f"{self._named(self.spreads)}."
+        )
+        if not (sizes > _LARGE_DISCREPANCY * self.spreads)[self.counts > 0].any():
+            return Check("discrepancy", finding)
+        advice = f"It is too large to be told from the field. Fit without it too. {self._remedies()}"
+        return Check("discrepancy", finding, advice)
 
     def _is_useless(self) -> tuple[Tensor, Tensor]:
         """Which outputs have enough values to be judged, and which of those are not predicted."""
