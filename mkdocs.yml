@@ -11,6 +11,7 @@ nav:
   - Manual:
       - equations.md
       - kernels.md
+      - checks.md
       - observations.md
       - boundaries.md
       - compatibility.md

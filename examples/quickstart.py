@@ -21,7 +21,7 @@ model = fit(heat, x, y, learn=["kappa"])
 
 error = (model(x_new).mean - truth(x_new)).square().mean().sqrt()
 print(f"RMS error at new points: {error:.4f} (noise 0.01)")
-print(f"kappa = {model.covar_module.params['kappa']:.4f} +/- {model.param_errors['kappa']:.4f} (truth 0.1)")
+print(f"kappa = {model.params['kappa']:.4f} +/- {model.param_errors['kappa']:.4f} (truth 0.1)")
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 3.4), layout="tight")
 plot.mean(model, ax=axes[0]).plot(*x.T, "w.")
