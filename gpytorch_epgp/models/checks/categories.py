@@ -10,7 +10,7 @@ class UndeterminedParameterWarning(FitWarning):
 
 
 class EquationMismatchWarning(FitWarning):
-    """What the fit leaves over has a pattern, or the discrepancy is large: the data does not obey the equations."""
+    """The data does not obey the equations: what is left has a pattern, or the discrepancy is large."""
 
 
 class PoorPredictionWarning(FitWarning):
