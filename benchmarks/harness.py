@@ -30,6 +30,12 @@ class Settings:
     against: str | None = None
     ours_only: bool = False
 
+    def skips_measured_sets(self) -> bool:
+        """Whether their folder was not named, which it then says."""
+        if self.data is None:
+            print("\nThe measured sets are skipped: name their folder with --data.")
+        return self.data is None
+
     def seeds(self, count: int) -> range:
         return range(1 if self.quick else count)
 

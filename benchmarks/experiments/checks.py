@@ -16,6 +16,7 @@ from gpytorch_epgp.models import api
 from .. import problems
 from ..harness import Settings, Table, fitted, system_of, text, timed
 from ..problems import Problem, spoiled
+from ..problems.measured import WALKS
 from .stress import Score, halves_of, score_of
 
 _WRONG = 0.5  # A fit whose intervals cover less of the field than this must warn.
@@ -91,7 +92,7 @@ def _options(groups: Tensor) -> dict[str, dict[str, Any]]:
 
 def _grouped_sets(settings: Settings) -> Iterator[tuple[Problem, Tensor]]:
     """Groups are the quarters of a walk, the flight lines, and the glacier's sensors."""
-    for walk in ("library", "eight", "mall", "square"):
+    for walk in WALKS:
         problem = problems.indoor_walk(settings.data, walk)
         yield problem, torch.arange(len(problem.x)) * _WALK_PARTS // len(problem.x)
     yield problems.flight_lines(settings.data, (50, 54, 58))
@@ -100,8 +101,7 @@ def _grouped_sets(settings: Settings) -> Iterator[tuple[Problem, Tensor]]:
 
 
 def readings(settings: Settings) -> Iterator[Table]:
-    if settings.data is None:
-        print("\nThe measured sets are skipped: name their folder with --data.")
+    if settings.skips_measured_sets():
         return
     names = list(_options(torch.zeros(0)))
     errors = Table("Held-out readings: RMSE and (coverage). A star is a warning.", ["split", *names])

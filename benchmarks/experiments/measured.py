@@ -12,8 +12,7 @@ from .beyond import calibration_cells, predictive
 
 
 def measured(settings: Settings) -> Iterator[Table]:
-    if settings.data is None:
-        print("\nThe measured sets are skipped: name their folder with --data.")
+    if settings.skips_measured_sets():
         return
     table = Table(
         "Measured data: error, 95% intervals and mean log density on held-out measurements.",

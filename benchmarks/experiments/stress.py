@@ -14,6 +14,7 @@ from ..baselines import standards as methods
 from ..baselines.quick_rbf import QuickRBF
 from ..harness import Settings, Table, rmse, timed
 from ..problems import Problem, families
+from ..problems.measured import WALKS
 from ..problems.stress import stress_problems
 from ..trial import Result, trial, trials_at
 
@@ -94,7 +95,7 @@ def stress(settings: Settings) -> Iterator[Table]:
 
 
 def _splits(settings: Settings) -> Iterator[tuple[Problem, Callable[[], tuple[Tensor, Tensor]]]]:
-    for walk in ("library", "eight", "mall", "square"):
+    for walk in WALKS:
         problem = problems.indoor_walk(settings.data, walk)
         yield problem, partial(methods.vector_rbf, problem, is_curl_free=True)
     if importlib.util.find_spec("harmonica") is None:
@@ -112,8 +113,7 @@ def _splits(settings: Settings) -> Iterator[tuple[Problem, Callable[[], tuple[Te
 
 
 def standards(settings: Settings) -> Iterator[Table]:
-    if settings.data is None:
-        print("\nThe measured sets are skipped: name their folder with --data.")
+    if settings.skips_measured_sets():
         return
     columns = [f"{whose}{what}" for whose in ("", "standard's ", "older ") for what in Score._fields]
     table, rows = Table("Held-out measurements: RMSE and 95% intervals.", ["split", "ratio", *columns]), []

@@ -12,6 +12,8 @@ from torch import Tensor
 from . import equations
 from .problem import Problem, choose_rows
 
+WALKS = ("library", "eight", "mall", "square")
+
 _SECONDS_PER_DAY = 86400.0
 _GLACIER_START = datetime(2014, 11, 16, tzinfo=timezone.utc).timestamp()
 _LIGHT_SPEED_MM_PER_S = 299_792_458e3

@@ -173,10 +173,11 @@ class EPGPKernel(SolutionKernel):
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
         if self.integrals is None:
             return super()._covariance(x1, x2, diag)
-        integral, constants = self._integral(x1, x2, diag), self.constants(self.context())
+        context = self.context()
+        integral, constants = self._integral(x1, x2, diag, context), self.constants(context)
         return integral + self._low_rank(x1, x2, diag, constants) if constants else integral
 
-    def _integral(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor | LinearOperator:
+    def _integral(self, x1: Tensor, x2: Tensor, diag: bool, context: Context) -> Tensor | LinearOperator:
         assert self.integrals is not None
         dtype, scale, shift, rows = (
             self._result_dtype(x1),
@@ -185,7 +186,7 @@ class EPGPKernel(SolutionKernel):
             self.columns.rows_per_input,
         )
         x1, x2 = (x1.to(dtype),) * 2 if x1 is x2 else (x1.to(dtype), x2.to(dtype))
-        tensors = (scale, scale[..., :0] if shift is None else shift, self.variance, *self.context())
+        tensors = (scale, scale[..., :0] if shift is None else shift, self.variance, *context)
         is_batched = bool(self.batch_shape) or x1.dim() > 2 or x2.dim() > 2
         if not diag and not is_batched and len(x1) * len(x2) * rows**2 > STREAMING_SIZE // 4:
             return StreamedDense(x1, x2, *tensors, evaluate=self.integrals, num_outputs=rows)

@@ -83,7 +83,7 @@ class SolutionMean(Mean):
         if readings is not None:
             data = self.residual(data)
             centres = data.per_output(data.values).nan_to_num(0)
-            spreads = data.per_output((data.values - centres[data.outputs]).square()).sqrt()
+            spreads = data.spreads()
             # Weighing each output by its own spread makes the result independent of their units.
             weights = (1 / (spreads + 1e-9 * centres.abs())).nan_to_num(0, 0)
             is_real = (

@@ -118,9 +118,8 @@ class Task:
 
     def noise_precision(self, scatter: float) -> Tensor:
         """That of the prior which holds the log noise variances near the mean of the well measured ones."""
-        leads = (
-            ~self.exact & ~self.scarce if (~self.exact & ~self.scarce).any() else torch.ones_like(self.exact)
-        )
+        leads = ~self.exact & ~self.scarce
+        leads = leads if leads.any() else torch.ones_like(leads)
         centred = torch.eye(len(leads)).to(self.sizes) - leads.double() / leads.sum()
         weights = torch.full_like(self.sizes, scatter).masked_fill(self.scarce, min(scatter, _SCARCE_SCATTER))
         return centred.T * (~self.exact / weights.square()) @ centred
