@@ -1,7 +1,7 @@
 """GPyTorch kernels whose every sample solves a system of linear PDEs with constant coefficients."""
 
-from . import systems
-from .kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionMean, SumKernel
+from . import regions, systems
+from .kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionMean, SourceKernel, SumKernel
 from .models import (
     FieldGP,
     fit,
@@ -13,10 +13,13 @@ from .models import (
 )
 from .models.checks.categories import (
     BeyondWallWarning,
+    ConditionWarning,
     EquationMismatchWarning,
     ExtrapolationWarning,
     FitWarning,
     IgnoredOutputWarning,
+    MissingSourcesWarning,
+    OpenFieldWarning,
     OutlierWarning,
     OverconfidenceWarning,
     PoorPredictionWarning,
@@ -28,6 +31,7 @@ from .pde import EquationError, PDESystem
 
 __all__ = [
     "BeyondWallWarning",
+    "ConditionWarning",
     "EPGPKernel",
     "EquationError",
     "EquationMismatchWarning",
@@ -36,6 +40,8 @@ __all__ = [
     "FitWarning",
     "IgnoredOutputWarning",
     "MeasureKernel",
+    "MissingSourcesWarning",
+    "OpenFieldWarning",
     "OutlierWarning",
     "OverconfidenceWarning",
     "PDESystem",
@@ -43,12 +49,14 @@ __all__ = [
     "RunawayFieldWarning",
     "SEPGPKernel",
     "SolutionMean",
+    "SourceKernel",
     "StatedNoiseWarning",
     "SumKernel",
     "UndeterminedParameterWarning",
     "fit",
     "load",
     "pde_residual",
+    "regions",
     "sample_posterior",
     "sample_prior",
     "save",

@@ -10,10 +10,23 @@ import gpytorch_epgp
 
 ROOT = Path(gpytorch_epgp.__file__).parent
 TORCH, GPYTORCH = {"torch"}, {"gpytorch", "linear_operator"}
-ORDER = ["algebra", "pde", "systems", "spectral", "linalg", "kernels", "models", "plot"]
+ORDER = [
+    "algebra",
+    "regions",
+    "pde",
+    "systems",
+    "boundary",
+    "spectral",
+    "linalg",
+    "kernels",
+    "models",
+    "plot",
+]
 ALSO_BANNED = {
     "algebra": TORCH | GPYTORCH,
+    "regions": TORCH | GPYTORCH,
     "pde": TORCH | GPYTORCH,
+    "boundary": TORCH | GPYTORCH,
     "spectral": GPYTORCH,
     "linalg": {"algebra", "pde", "systems", "spectral", "sympy"},
 }

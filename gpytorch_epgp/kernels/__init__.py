@@ -4,7 +4,18 @@ from .base import SolutionKernel
 from .epgp import EPGPKernel
 from .mean import SolutionMean
 from .measure import MeasureKernel
+from .region import RegionKernel
 from .sepgp import SEPGPKernel
+from .source import SourceKernel
 from .strategy import SumKernel
 
-__all__ = ["EPGPKernel", "MeasureKernel", "SEPGPKernel", "SolutionKernel", "SolutionMean", "SumKernel"]
+__all__ = [
+    "EPGPKernel",
+    "MeasureKernel",
+    "RegionKernel",
+    "SEPGPKernel",
+    "SolutionKernel",
+    "SolutionMean",
+    "SourceKernel",
+    "SumKernel",
+]

@@ -22,6 +22,7 @@ from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
+from ..spectral.symmetry import GENERAL_WAY, ConditionError
 from ..spectral.tensors import from_bits, is_transformed, to_bits, violated
 from .constants import constant_basis, constant_solutions
 from .data_scales import SCAN_ROWS, Profile, best_spread, bounding_box, natural_sizes, profile_evidence
@@ -35,7 +36,7 @@ Self = TypeVar("Self", bound="SolutionKernel")
 
 
 class SolutionKernel(Kernel):
-    """A kernel whose samples solve `system`; the base class of the three kernels.
+    """A kernel whose samples solve `system`; the base class of this package's kernels.
 
     For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs,
     interleaved as `MultitaskMultivariateNormal` expects. A right-hand side belongs in `SolutionMean`.
@@ -51,6 +52,8 @@ class SolutionKernel(Kernel):
         rest_time: The time about which they are even.
         domain: One (low, high) per coordinate. Solutions that grow are scaled to size one on this box.
             Default: the box of the data given to `initialize_from_data`, and until then the origin.
+        walls: The planes whose conditions to build in, as pairs such as ("x", 0.0). All other conditions
+            are then left to you. Default: all conditions, or an error if that cannot be done.
         param_priors: A GPyTorch prior for any learned parameter, by name.
         param_constraints: A GPyTorch constraint for any learned parameter, by name.
         batch_shape: The batch shape of all hyperparameters.
@@ -73,6 +76,7 @@ class SolutionKernel(Kernel):
         tie_branches: bool = False,
         rest_time: float = 0.0,
         domain: Any = None,
+        walls: Sequence[tuple[str, float]] | None = None,
         param_priors: Mapping[str, Prior] | None = None,
         param_constraints: Mapping[str, Interval] | None = None,
         batch_shape: Sequence[int] = (),
@@ -83,7 +87,10 @@ class SolutionKernel(Kernel):
                 f"A kernel needs a PDESystem, not {type(system).__name__}. Wrap equations in PDESystem()."
             )
         super().__init__(batch_shape=torch.Size(batch_shape), active_dims=active_dims)
-        self.system, self.general_system = system, system.substitute(keep=name_list(learn))
+        self.system, self.general_system = (
+            system,
+            _with_walls(system.substitute(keep=name_list(learn)), walls),
+        )
         check_generic(self.general_system)
         self.outputs = (
             system.fields if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
@@ -117,7 +124,7 @@ class SolutionKernel(Kernel):
             "tie_branches": bool(tie_branches),
             "rest_time": float(rest_time),
             "domain": None if box is None else box.T.tolist(),
-        }
+        } | ({} if walls is None else {"walls": [[name, float(position)] for name, position in walls]})
 
     @property
     def num_outputs(self) -> int:
@@ -139,6 +146,11 @@ class SolutionKernel(Kernel):
 
     def context(self) -> Context:
         return self.space.frame.context(self.params.stacked())
+
+    def first_context(self) -> Context:
+        """That of the first kernel in a batch: one choice of nodes serves all."""
+        params = self.params.stacked().detach()
+        return self.space.frame.context(params[(0,) * (params.dim() - 1)])
 
     def modes(self, context: Context) -> list[Modes]:
         """The finitely many solutions whose features make up the kernel."""
@@ -269,13 +281,16 @@ class SolutionKernel(Kernel):
         data = data.at_most(data.y.numel())
         with self._frozen_values_kept():
             self._adopt_box(data)
-        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
-        measured = data.per_output(data.values.square()).sqrt()
-        fields, outputs = natural_sizes(
-            self.general_system.matrix, self.output_matrix, symbols, self.sheets, self.context(), measured
-        )
+        fields, outputs = self.natural_sizes(data.per_output(data.values.square()).sqrt())
         self.space.frame.field_scale.copy_(fields)
         return outputs
+
+    def natural_sizes(self, measured: Tensor) -> tuple[Tensor, Tensor]:
+        """Typical sizes of the fields and of the outputs, given the outputs' RMS, or NaN where unknown."""
+        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
+        return natural_sizes(
+            self.general_system.matrix, self.output_matrix, symbols, self.sheets, self.context(), measured
+        )
 
     def _adopt_box(self, data: Observations) -> None:
         if self.options["domain"] is None:
@@ -365,6 +380,25 @@ class SolutionKernel(Kernel):
             parameter.data, parameter.grad = flat[members.to(parameter.device)], None
         kernel.batch_shape = members.shape
         return kernel
+
+
+def _with_walls(system: PDESystem, walls: Sequence[tuple[str, float]] | None) -> PDESystem:
+    if walls is None:
+        if not system.has_only_walls:
+            built_in = {flat.number for flat in system.built_in if flat.is_whole}
+            texts = [each.text for k, each in enumerate(system.conditions) if k not in built_in]
+            raise ConditionError(
+                f"A kernel by itself meets only homogeneous conditions on flat walls, and not {texts[0]!r}. "
+                f"{GENERAL_WAY}"
+            )
+        return system
+    planes = [
+        (system.coords.index(name), float(position)) for name, position in walls if name in system.coords
+    ]
+    if len((relaxed := system.relaxed(planes)).walls) < len(walls):
+        known = [(system.coords[wall.axis], wall.position) for wall in system.relaxed(None).walls]
+        raise ValueError(f"walls must be among the planes with conditions that can be exact, {known}.")
+    return relaxed
 
 
 def _are_same(x1: Tensor, x2: Tensor) -> bool:

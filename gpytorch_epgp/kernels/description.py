@@ -13,12 +13,16 @@ from torch import nn
 from ..pde import PDESystem
 from .epgp import EPGPKernel
 from .measure import MeasureKernel, MeasurePrior
+from .region import RegionKernel
 from .sepgp import SEPGPKernel
+from .source import SourceKernel
 from .strategy import SumKernel
 
 Description = dict[str, Any]
 
-_LEAVES: dict[str, Any] = {kind.__name__: kind for kind in (EPGPKernel, MeasureKernel, SEPGPKernel)}
+_LEAVES: dict[str, Any] = {
+    kind.__name__: kind for kind in (EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SourceKernel)
+}
 _COMBINATIONS = {"AdditiveKernel": AdditiveKernel, "ProductKernel": ProductKernel, "SumKernel": SumKernel}
 # The arguments of each class, which are also its attributes.
 _PRIORS = {

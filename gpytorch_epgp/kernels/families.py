@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Hashable, Sequence
@@ -9,11 +10,16 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from scipy.special import betaincinv
+from sympy import Expr
 from torch import Tensor, nn
 
+from ..algebra import exceptional_varieties
+from ..pde import PDESystem
+from ..spectral.builder import SheetBuilder
 from ..spectral.features import Modes
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet, Term
+from ..spectral.symmetry import ConditionError
 from ..spectral.tensors import nonzero
 from .base import SolutionKernel
 from .feature_map import Basis
@@ -36,12 +42,14 @@ class Extent(NamedTuple):
         lengths: The natural lengths (n,).
         powers: For each axis, the power of its frequency that grows like the others.
         radius: The highest frequency to resolve, in radians per natural length.
+        is_open: The sides (2, n) toward which solutions may not grow.
     """
 
     box: Tensor
     lengths: Tensor
     powers: list[float]
     radius: float
+    is_open: Tensor | None = None
 
     @property
     def sides(self) -> Tensor:
@@ -220,6 +228,31 @@ class AtRest(Exponentials):
         return torch.where(
             torch.arange(len(context.origin), device=time.device) == self.axis, time, context.origin
         )
+
+
+class Exceptional(Exponentials):
+    """Solutions that meet a wall's conditions only at special frequencies along it, such as static ones."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        super().__init__(sheet)
+        self.variety, self.share = None, _AT_REST_SHARE
+
+    @classmethod
+    def of(cls, kernel: SolutionKernel) -> Sequence[Family]:
+        found: list[Family] = []
+        for ideal in exceptional_ideals(kernel.general_system):
+            with contextlib.suppress(ConditionError):  # The other walls leave none of them, or resonances.
+                builder = SheetBuilder(kernel.general_system.restricted(ideal), kernel.output_matrix)
+                found += map(cls, builder.sheets("all", False))
+        return found
+
+
+def exceptional_ideals(system: PDESystem) -> list[tuple[Expr, ...]]:
+    """Those of the frequencies at which some wall's conditions say less than they do at others."""
+    found = (
+        exceptional_varieties(system.matrix, w.operator, system.frequencies, w.axis) for w in system.walls
+    )
+    return list(dict.fromkeys(itertools.chain(*found)))
 
 
 def _directions(cube: Tensor, size: int) -> Tensor:

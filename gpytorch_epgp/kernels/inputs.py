@@ -88,7 +88,7 @@ class Observations:
     rows: Tensor | None = None
 
     @classmethod
-    def of(cls, x: Any, y: Any, columns: Columns) -> Observations:
+    def of(cls, x: Any, y: Any, columns: Columns, may_be_empty: bool = False) -> Observations:
         x, y = as_tensor(x, "x").detach(), as_tensor(y, "y").detach()
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.numel() == 0 or y.numel() == 0:
@@ -112,7 +112,7 @@ class Observations:
             )
         if bool(y.isinf().any()):
             raise ValueError("y holds infinite values. Replace them with NaN to mark them as missing.")
-        if bool(y.isnan().all()):
+        if not may_be_empty and bool(y.isnan().all()):
             raise ValueError("There is no data: every value of y is NaN.")
         if x.dtype == torch.float32:
             check_resolved(torch.stack([x.amin(0), x.amax(0)]), x.dtype)
@@ -216,18 +216,24 @@ def chart_axes(charts: Any, coords: Sequence[str]) -> list[tuple[int, ...]] | st
     return list(dict.fromkeys(found))
 
 
-def domain_box(domain: Any, coords: Sequence[str]) -> Tensor:
-    """The corners (2, n) of a domain given as one (low, high) per coordinate, in a sequence or by name."""
+def domain_box(domain: Any, coords: Sequence[str], partial: bool = False) -> Tensor:
+    """The corners (2, n) of a domain given as one (low, high) per coordinate, in a sequence or by name.
+
+    With `partial`, coordinates that are not named are NaN.
+    """
     usage = f"domain must give finite (low, high) for each of {list(coords)}, as a sequence or a dict"
+    given = list(coords)
     if isinstance(domain, Mapping):
-        if set(domain) != set(coords):
+        given = [name for name in coords if name in domain or not partial]
+        if set(domain) != set(given) or not given:
             raise ValueError(f"{usage}, but names {list(domain)}.")
-        domain = [domain[name] for name in coords]
+        domain = [domain[name] for name in given]
     box = as_tensor(domain, "domain").detach().double()
     box = box.unsqueeze(0) if box.shape == (2,) else box
-    if box.shape != (len(coords), 2) or not bool(box.isfinite().all()) or bool((box[:, 0] > box[:, 1]).any()):
+    if box.shape != (len(given), 2) or not bool(box.isfinite().all()) or bool((box[:, 0] > box[:, 1]).any()):
         raise ValueError(f"{usage}, but is {box.tolist()}.")
-    return box.T
+    ends = dict(zip(given, box, strict=True))
+    return torch.stack([ends.get(name, box[0] * torch.nan) for name in coords], 1)
 
 
 def positive_count(value: Any, name: str, least: int = 1) -> int:

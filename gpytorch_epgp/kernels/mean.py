@@ -15,6 +15,7 @@ from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
 from .constants import constant_solutions
 from .inputs import Observations
+from .region import RegionKernel
 
 
 class SolutionMean(Mean):
@@ -53,6 +54,7 @@ class SolutionMean(Mean):
         variables = [*position_symbols(system.frequencies), *params]
         self.polynomials = nn.ModuleList(RationalFunctions(term.coefficients, variables) for term in terms)
 
+        constant = constant and not isinstance(kernel, RegionKernel)  # Its own mean holds the constants.
         self.constants = constant_solutions(system, kernel.output_matrix) if constant else None
         count = 0 if self.constants is None else self.constants.shape[0]
         self.register_buffer("offset_bits", to_bits([0.0] * count))
@@ -116,6 +118,8 @@ class SolutionMean(Mean):
         for exponent, polynomial in zip(self.exponents, self.polynomials, strict=True):
             wave = (coordinates * exponent(params)).sum(-1, keepdim=True).exp()
             total = total + (polynomial([*coordinates.unbind(-1), *params]) * wave).real
+        if isinstance(kernel, RegionKernel) and len(kernel.centre_bits):
+            total = total + kernel.conditioned_mean(coordinates)
         readings = self.constant_outputs()
         if readings is not None:
             total = total + self.constant.unsqueeze(-2) @ readings

@@ -13,12 +13,13 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from ..boundary import open_sides
 from ..pde import PDESystem
 from ..spectral.density import CoefficientPrior, Density
 from ..spectral.features import Modes
 from ..spectral.frame import Context
 from ..spectral.lengths import axis_powers, natural_lengths
-from ..spectral.tensors import from_bits, to_bits
+from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .base import SolutionKernel
 from .families import Exponentials, Extent, Family
 from .feature_map import Basis
@@ -30,6 +31,7 @@ _REFERENCE_RADIUS = 4.0  # In radians per natural length: about one wavelength a
 _FEATURES_PER_ROW, _FEATURES = 8, (300, 2048)  # For training by gradients, which draws only once.
 _RAW_UNIT = 0.125  # Many coefficients act on each variance, and Adam would move them all by its full step.
 _DRAWING_NOISE = 1e-6  # The relative noise variance that such a draw is fine enough for.
+_LAST_EXPONENT = 40.0  # A variance that has fallen by so many e-folds is none.
 _NODE_BUFFERS = (
     "node_families",
     "node_groups",
@@ -204,10 +206,14 @@ class MeasureKernel(SolutionKernel):
 
     def _adopt_box(self, data: Observations) -> None:
         super()._adopt_box(data)
-        lengths, unit = self._lengths(), self.space.frame.unit
-        unit.copy_(torch.where(lengths > 0, lengths, unit))
+        self.adopt_lengths()
         self._rows = len(data.values)
         self._distinct = max(30, *(len(column.unique()) for column in data.at_most(4000).coordinates.T))
+
+    def adopt_lengths(self) -> None:
+        """Measure the box in the lengths that the equations see alike."""
+        lengths, unit = self._lengths(), self.space.frame.unit
+        unit.copy_(torch.where(lengths > 0, lengths, unit))
 
     def set_spread(self, spread: float) -> None:
         if self.raw_coefficients.requires_grad or not any(self._counts):
@@ -215,17 +221,18 @@ class MeasureKernel(SolutionKernel):
             self.draw(self.sampler(spread), most, self._rows, _DRAWING_NOISE)
 
     @torch.no_grad()
-    def sampler(self, spread: float, seed: int = 0) -> Sampler:
-        """Reset to a measure that falls off beyond `spread`, and return a source of nodes for it."""
-        # The highest radius is twice Nyquist's limit along the best sampled axis.
-        extent = Extent(
-            self.space.frame.box, self._lengths(), axis_powers(self.sheets), math.pi * self._distinct
-        )
-        sampler = Sampler(self.families, extent, self._first_context(), seed)
+    def sampler(self, spread: float, seed: int = 0, power: float | None = None) -> Sampler:
+        """Reset to a measure that falls as exp(-(radius / spread)^power), and return a source of nodes."""
+        # The highest radius is twice Nyquist's limit along the best sampled axis, or else the measure's end.
+        radius = math.pi * self._distinct if power is None else spread * _LAST_EXPONENT ** (1 / power)
+        is_open = torch.as_tensor(open_sides(self.general_system), device=self.raw_variance.device)
+        is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
+        extent = Extent(self.space.frame.box, self._lengths(), axis_powers(self.sheets), radius, is_open)
+        sampler = Sampler(self.families, extent, self.first_context(), seed)
         least = sampler.pilot.exponents.abs().square().sum(-1).min().sqrt()
         from_bits(self.reference_bits).copy_(least.clamp_min(_REFERENCE_RADIUS))
         prior = CoefficientPrior(len(self.system.coords), least)
-        self.raw_coefficients.zero_()[..., 0, :] = prior.start(spread, _REFERENCE_RADIUS) / _RAW_UNIT
+        self.raw_coefficients.zero_()[..., 0, :] = prior.start(spread, _REFERENCE_RADIUS, power) / _RAW_UNIT
         set_constrained(self, "variance", 1.0, clamp=True)
         sampler.normalise(self._log_variances)
         return sampler
@@ -256,13 +263,8 @@ class MeasureKernel(SolutionKernel):
 
     def _lengths(self) -> Tensor:
         frame, names = self.space.frame, map(sp.Symbol, self.params.learned)
-        values = dict(zip(names, self._first_context().params.tolist(), strict=True))
+        values = dict(zip(names, self.first_context().params.tolist(), strict=True))
         return natural_lengths(self.sheets, (frame.box[1] - frame.box[0]) / 2, frame.unit, values)
-
-    def _first_context(self) -> Context:
-        """That of the first kernel in a batch: one draw serves all."""
-        params = self.params.stacked().detach()
-        return self.space.frame.context(params[(0,) * (params.dim() - 1)])
 
     def with_outputs(self, outputs: str | Sequence[str], indexed: bool = False) -> MeasureKernel:
         twin = super().with_outputs(outputs, indexed)
@@ -270,10 +272,6 @@ class MeasureKernel(SolutionKernel):
         return twin
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        for name in _NODE_BUFFERS:
-            if prefix + name in state_dict:
-                setattr(
-                    self, name, torch.empty_like(state_dict[prefix + name], device=self.raw_variance.device)
-                )
+        resize_buffers(self, _NODE_BUFFERS, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._counts = self.node_families.bincount(minlength=len(self.families)).tolist()

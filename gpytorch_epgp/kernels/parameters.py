@@ -118,6 +118,10 @@ class PDEParameters(gpytorch.Module):
         """The raw parameters that are learned and not frozen, by name."""
         return {name: self.raw(name) for name in self.learned if self.raw(name).requires_grad}
 
+    def fitted(self, count: int) -> list[str]:
+        """The names of the `count` parameters that a fit has learned, even if it froze them afterwards."""
+        return list(self.learned if count == len(self.learned) else self.trainable())
+
     def log_prior(self) -> float:
         return sum(float(prior.log_prob(get(owner)).sum()) for _, owner, prior, get, _ in self.named_priors())
 

@@ -101,6 +101,10 @@ class ReadingErrors(nn.Module):
             * from_bits(self.size_bits)
         )
 
+    def rescale(self, name: str, factor: float) -> None:
+        """Multiply those `deviations` by `factor`."""
+        getattr(self, f"raw_{name}").data += math.log(factor) / _SIZE_UNIT
+
     @property
     def lengths(self) -> Tensor:
         """The discrepancy's along each coordinate."""

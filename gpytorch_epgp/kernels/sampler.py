@@ -67,6 +67,8 @@ class Sampler:
         self.pilot = self._pool(
             [extent.lengths.new_ones(math.prod(grid)) for grid in self.grids], merge=False
         )[0]
+        if not len(self.pilot.families) and extent.is_open is not None and extent.is_open.any():
+            raise ValueError("No solution but a constant stays bounded on all of this region. Bound it.")
         self.offsets = extent.lengths.new_zeros(1 + max(map(max, self.groups)))
         self.widths = extent.lengths.new_tensor([family.width for family in families])
 
@@ -157,6 +159,9 @@ class Sampler:
             # These weights give each octave the same variance.
             log_weights = volumes.log() - family.dimension / 2 * (real + imag).log1p()
             log_weights = log_weights.masked_fill(oscillates & family.is_evanescent, -math.inf)
+            if self.extent.is_open is not None:
+                outward = torch.stack([-exponents.real, exponents.real], 1) * self.extent.is_open
+                log_weights[outward.amax((1, 2)) > _OSCILLATING * (real + imag).sqrt()] = -math.inf
             numbers = torch.full_like(boxes, number)
             padded = torch.nn.functional.pad(nodes, (0, width - family.dimension))
             groups = numbers.new_tensor(self.groups[number])[~oscillates * (1 + (exponents.real.sum(-1) > 0))]

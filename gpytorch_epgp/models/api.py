@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import inspect
+import math
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,18 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from tqdm import tqdm
 
-from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel
+from ..boundary import open_sides
+from ..kernels import MeasureKernel, SEPGPKernel
 from ..kernels.inputs import Observations, as_tensor
 from ..kernels.readings import ReadingErrors, label_list
 from ..pde import PDESystem
+from ..regions.base import finite
+from .boundary.region_fit import RegionFit
+from .checks.extrapolation import check_inside
 from .checks.outliers import train_robustly, without
-from .checks.review import review
+from .checks.report import Report
+from .checks.review import announced, review
+from .choice import choose_kernel, region_fit
 from .field_gp import FieldGP, solution_kernels
 from .fitting.given import train
 from .fitting.measure import MeasureFit
@@ -27,19 +33,18 @@ from .fitting.task import Fitted, Task
 
 _DISCREPANCY_FREQUENCIES = (128, 320)  # One for each point, within this range.
 _QUIET_SECONDS = 3.0
-_MEASURE_OPTIONS = {*inspect.signature(SolutionKernel.__init__).parameters, "num_frequencies", "families"}
-_SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
 
 
 def fit(
     system_or_kernel: PDESystem | Kernel,
-    x: Any,
-    y: Any,
+    x: Any = None,
+    y: Any = None,
     *,
     noise: Any = None,
     robust: bool = False,
     groups: Any = None,
     discrepancy: bool = False,
+    tolerance: float | None = None,
     seed: int = 0,
     progress: bool = True,
     **kernel_options: Any,
@@ -48,7 +53,8 @@ def fit(
 
     Given a system, `fit` learns a `MeasureKernel`; if a few plane waves explain the data better, it returns
     those in an `SEPGPKernel`. Given a kernel, it initialises and trains a copy of it. Either way the mean is
-    the particular solution, plus a constant where constants solve the system.
+    the particular solution, plus a constant where constants solve the system. Where the region calls for
+    sources, or conditions cannot hold exactly, it builds a `RegionKernel`. That needs no measurements.
 
     Args:
         system_or_kernel: A `PDESystem`, or one of this package's kernels, alone or inside another kernel.
@@ -59,6 +65,8 @@ def fit(
         groups: A label for each row, such as its sensor. Each group has an unknown offset in each output,
             and the checks hold out whole groups.
         discrepancy: Whether the readings have a smooth error that need not solve the equations.
+        tolerance: The misfit, as a share of the field's size, to which conditions are met where they cannot
+            hold exactly. Default: 1e-9 where that is cheap, rising to 1e-4 for the largest problems.
         seed: Seeds the random frequencies. torch's global random state is not used.
         progress: Whether to show a progress bar once the work has taken a few seconds.
         **kernel_options: With a system, arguments for the kernel, such as `learn=`, `outputs=` or `charts=`.
@@ -79,30 +87,62 @@ def fit(
     for name, value in (("robust", robust), ("discrepancy", discrepancy)):
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {value!r}.")
-    with torch.inference_mode(False), torch.no_grad():
-        kernel = _kernel(system_or_kernel, kernel_options, seed)
-        data = Observations.of(x, y, solution_kernels(kernel)[0].columns)
+    if tolerance is not None and not 0 < finite(tolerance, "tolerance") < 1:
+        raise ValueError(f"tolerance is a share of the field's size, between 0 and 1, but is {tolerance}.")
+    bar = tqdm(desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not progress)
+    with torch.inference_mode(False), torch.no_grad(), bar:
+        if x is None and y is None:
+            if (
+                noise is not None
+                or robust
+                or discrepancy
+                or groups is not None
+                or kernel_options.get("learn")
+            ):
+                raise ValueError("learn, noise, robust, groups and discrepancy need measurements, x and y.")
+            return _solved(region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update))
+        if x is None or y is None:
+            raise TypeError("Pass both x and y, or neither to solve for the conditions alone.")
+        kernel, on_region = choose_kernel(system_or_kernel, kernel_options, seed), None
+        if kernel is None:
+            on_region = region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update)
+        first = on_region or solution_kernels(kernel)[0]
+        data = Observations.of(x, y, first.columns)
+        check_inside(data.at_most(data.y.numel()).coordinates, first.system, "measurements")
         known_noise = None if noise is None else _checked_noise(noise, data)
         errors = _reading_errors(data, groups, discrepancy)
         is_chosen, left_out = isinstance(system_or_kernel, Kernel), None
-        with tqdm(desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not progress) as bar:
 
-            def trained(data: Observations) -> tuple[Fitted, Task]:
-                own_kernel, own_errors = copy.deepcopy((kernel, errors)) if robust else (kernel, errors)
-                task = Task(data.at_most(data.y.numel()), known_noise, seed, bar.update, own_errors)
-                return _trained(own_kernel, task, is_chosen), task
+        def trained(data: Observations) -> tuple[Fitted, Task]:
+            own_kernel, own_errors = copy.deepcopy((kernel, errors)) if robust else (kernel, errors)
+            task = Task(data.at_most(data.y.numel()), known_noise, seed, bar.update, own_errors)
+            return on_region.trained(task) if on_region else _trained(own_kernel, task, is_chosen), task
 
-            if robust:
-                fitted, task, excluded = train_robustly(data, trained)
-                data, left_out = without(data, excluded), excluded.any(1).nonzero().flatten().tolist()
-            else:
-                fitted, task = trained(data)
+        if robust:
+            fitted, task, excluded = train_robustly(data, trained)
+            data, left_out = without(data, excluded), excluded.any(1).nonzero().flatten().tolist()
+        else:
+            fitted, task = trained(data)
+        bar.close()
         model = fitted.model(data)
         model.param_errors = standard_errors(solution_kernels(fitted.kernel)[0], fitted.covariance)
         model.set_param_covariance(fitted.covariance)
         if isinstance(kernel, MeasureKernel) and not is_chosen:
-            model.fit_options = {name: v for name, v in kernel.options.items() if name in kernel_options}
-        model.report = review(model, fitted, task, left_out)
+            own = {*kernel_options, "walls"}
+            model.fit_options = {name: value for name, value in kernel.options.items() if name in own}
+        checks = announced(on_region.findings) if on_region else []
+        report = review(model, fitted, task, left_out)
+        model.report = report._replace(checks=checks + report.checks)
+    return model
+
+
+def _solved(on_region: RegionFit) -> FieldGP:
+    """The model of the conditions alone. Its data is one point without a value."""
+    kernel = on_region.alone(torch.get_default_device())
+    x = kernel.raw_variance.new_tensor(kernel.layout.interior(1))
+    x = torch.nn.functional.pad(x, (0, kernel.columns.indexed))
+    model = FieldGP(x, x.new_full((1, kernel.columns.rows_per_input), math.nan), kernel).eval()
+    model.report = Report.of(announced(on_region.findings), x)
     return model
 
 
@@ -114,42 +154,13 @@ def _reading_errors(data: Observations, groups: Any, discrepancy: bool) -> Readi
     return ReadingErrors(data.columns, labels, min(max(len(data.x), least), most) if discrepancy else 0)
 
 
-def _kernel(target: PDESystem | Kernel, options: dict[str, Any], seed: int) -> Kernel:
-    """A kernel of one's own: a copy, or the kind that `options` describe. Building it checks them."""
-    kernel: Kernel
-    if isinstance(target, Kernel):
-        if options:
-            raise TypeError(f"{sorted(options)} are arguments of the kernel. Pass them when you build it.")
-        kernel = copy.deepcopy(target)
-    elif not isinstance(target, PDESystem):
-        raise TypeError(f"fit needs a PDESystem or a kernel, not {type(target).__name__}.")
-    elif _SPARSE_OPTIONS & set(options) or isinstance(options.get("num_frequencies"), list | tuple):
-        kernel = SEPGPKernel(target, seed=seed, **options)
-    elif set(options) <= _MEASURE_OPTIONS:
-        kernel = MeasureKernel(target, spread=None, **options)
-    else:
-        kernel = EPGPKernel(target, **options)
-        if kernel.space.growth.two_sided and not (options.get("charts") or options.get("tie_branches")):
-            options["charts"] = "all"  # No one chart suits all sides.
-            kernel = EPGPKernel(target, **options)
-    parts = solution_kernels(kernel)
-    if kernel.batch_shape or parts[0].active_dims is not None:
-        raise ValueError(
-            "fit trains one kernel on all columns. For batch_shape or active_dims, write a GPyTorch loop."
-        )
-    for number, part in enumerate(parts):
-        if isinstance(part, SEPGPKernel):
-            part.reseed(seed * len(parts) + number)
-    return kernel
-
-
 def _trained(kernel: Kernel, task: Task, is_chosen: bool) -> Fitted:
-    """The pursuit of plane waves knows only independent noise."""
+    """The pursuit of plane waves knows only independent noise, and no bounds on growth."""
     if isinstance(kernel, SEPGPKernel) and task.errors is None:
         return train_frequencies(kernel, task)
     if not isinstance(kernel, MeasureKernel) or not kernel.raw_coefficients.requires_grad:
         return train(kernel, task)
-    if is_chosen or task.errors is not None:
+    if is_chosen or task.errors is not None or open_sides(kernel.general_system).any():
         return MeasureFit(kernel, task).finish()
     return measure_or_plane_waves(kernel, task)
 

@@ -17,7 +17,7 @@ from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from ..kernels import MeasureKernel, SolutionKernel, SolutionMean
+from ..kernels import MeasureKernel, RegionKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import observing
 from ..kernels.data_scales import SCAN_ROWS
 from ..kernels.hyperparameters import broadcast_value
@@ -27,7 +27,7 @@ from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_ran
 from ..linalg.tracking import Snapshot, Transient
 from ..spectral.features import OutOfRangeError
 from ..spectral.tensors import is_transformed
-from .checks.extrapolation import warn_if_far
+from .checks.extrapolation import check_inside, warn_if_far, warn_if_unsampled
 from .checks.report import Report
 from .distributions import FieldNormal, MultitaskFieldNormal, like, make_likelihood, with_errors
 from .migration import kernels_for
@@ -101,7 +101,8 @@ class FieldGP(ExactGP):
         first = solution_kernels(kernel)[0]
         if any(each.active_dims is not None for each in (kernel, *solution_kernels(kernel))):
             raise ValueError("A FieldGP uses all columns. Select them from x, and leave out active_dims.")
-        data = Observations.of(x, y, first.columns)
+        data = Observations.of(x, y, first.columns, isinstance(first, RegionKernel))
+        check_inside(data.at_most(data.y.numel()).coordinates, first.system, "points")
         super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors))
         self.columns = first.columns
         self.covar_module = kernel
@@ -172,7 +173,12 @@ class FieldGP(ExactGP):
         return like(field, mean, covariance)
 
     def _warn_if_far(self, points: Tensor) -> None:
+        kernel = solution_kernels(self.covar_module)[0]
         if self.report is None or not points.numel() or is_transformed() or self.train_inputs[0].dim() > 2:
+            return
+        if isinstance(kernel, RegionKernel):
+            warn_if_unsampled(points.detach().flatten(0, -2), kernel.layout)
+        if not len(self.report.rows):
             return
         points, spreads = points.detach().flatten(0, -2).to(self.train_inputs[0]), self.report.spreads
 
@@ -183,8 +189,7 @@ class FieldGP(ExactGP):
                 x = torch.cat([x.repeat_interleave(len(spreads), 0), index], -1)
             return (self.posterior_at(x).stddev.reshape(len(numbers), -1) / spreads.to(x)).amin(1)
 
-        frame = solution_kernels(self.covar_module)[0].space.frame
-        warn_if_far(points, frame, relative_deviations)
+        warn_if_far(points, kernel.space.frame, relative_deviations)
 
     @property
     def errors(self) -> ReadingErrors | None:
@@ -212,11 +217,12 @@ class FieldGP(ExactGP):
         """The equations, parameters, noise, prior and checks. Print it, or show it in a notebook."""
         kernel = solution_kernels(self.covar_module)[0]
         errors = error_lines(self.errors, kernel.outputs, self.offsets) if self.errors else ()
+        noise = f"Deviation of {by_output(kernel.outputs, self.noise.detach().sqrt())}"
         sections = [
             ("Equations", kernel.system.as_read()),
             ("Data", [self._data_line()]),
             ("Parameters", parameter_lines(self.params, self.param_errors)),
-            ("Noise", [f"Deviation of {by_output(kernel.outputs, self.noise.detach().sqrt())}", *errors]),
+            ("Noise", [noise, *errors] if self.train_targets.isfinite().any() else []),
             ("Prior", [prior_line(self.covar_module)]),
         ]
         return Summary(sections, [] if self.report is None else self.report.checks)
@@ -268,6 +274,13 @@ class FieldGP(ExactGP):
             return FieldNormal(posterior.mean, covariance)
         return MultitaskFieldNormal(posterior.mean.reshape(-1, count), covariance)
 
+    def as_prior(self) -> tuple[Mean, Kernel]:
+        """Copies of the mean and the kernel, for a GPyTorch model of your own. They meet all the conditions.
+
+        They hold what `fit` learned, but are not conditioned on its measurements.
+        """
+        return copy.deepcopy((self.mean_module, self.covar_module))
+
     def sample_functions(
         self,
         num_samples: int | None = None,
@@ -281,10 +294,9 @@ class FieldGP(ExactGP):
     def set_param_covariance(self, covariance: Tensor) -> None:
         """Set that of the trainable parameters' raw values, for `predict` to allow for."""
         params = solution_kernels(self.covar_module)[0].params
-        variances, axes = torch.linalg.eigh(covariance)
-        rows = [params.learned.index(name) for name in params.trainable()]
+        rows = [params.learned.index(name) for name in params.fitted(len(covariance))]
         steps = covariance.new_zeros(len(params.learned), len(rows))
-        steps[rows] = axes * variances.clamp(0, _LONGEST_STEP**2).sqrt()
+        steps[rows] = parameter_steps(covariance)
         self.param_steps = steps if rows else None
 
     def _predictors(self, outputs: tuple[str, ...]) -> list[FieldGP]:
@@ -306,7 +318,7 @@ class FieldGP(ExactGP):
             if len(models) == _CACHED_OUTPUTS:
                 del models[next(iter(models))]
             model = self._observing(outputs)
-            models[outputs] = [model, *filter(None, (_moved(model, step) for step in steps))]
+            models[outputs] = [model, *filter(None, (_moved(model, *each) for each in enumerate(steps)))]
         return models[outputs]
 
     def _observing(self, outputs: Sequence[str]) -> FieldGP:
@@ -325,11 +337,12 @@ class FieldGP(ExactGP):
             raise TypeError(
                 f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
             )
-        data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns)
+        data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns, True)
+        x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
+        if not len(y):
+            x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
         errors = self.errors and self.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
-        model = FieldGP(
-            torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values, joint, mean, errors
-        ).eval()
+        model = FieldGP(x, y, joint, mean, errors).eval()
         count = model.columns.num_outputs - self.columns.num_outputs
         model.noise = torch.cat([self.noise.detach(), self.noise.new_ones(count)])
         return model.requires_grad_(False)
@@ -338,7 +351,9 @@ class FieldGP(ExactGP):
         """If `fit` chose the kernel, it may have chosen another for the state: change to that one."""
         own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         state = {k.removeprefix("covar_module."): v for k, v in own.items() if k.startswith("covar_module.")}
-        is_measure = "raw_coefficients" in state and isinstance(self.covar_module, MeasureKernel)
+        is_measure = isinstance(self.covar_module, MeasureKernel) and (
+            getattr(state.get("raw_coefficients"), "shape", None) == self.covar_module.raw_coefficients.shape
+        )
         if self.fit_options is not None and not is_measure:
             x, y, losses = self.train_inputs[0], self.train_targets, {}
             for kernel in kernels_for(self.covar_module, self.fit_options, state, int(y.isfinite().sum())):
@@ -383,18 +398,27 @@ class FieldGP(ExactGP):
     def _checked(self, x: Any) -> Tensor:
         x = as_tensor(x, "x")
         x = x.unsqueeze(-1) if x.dim() == 1 else x
-        x = solution_kernels(self.covar_module)[0].checked(
-            x if x.is_floating_point() or x.is_complex() else x.double()
-        )
+        kernel = solution_kernels(self.covar_module)[0]
+        x = kernel.checked(x if x.is_floating_point() or x.is_complex() else x.double())
+        if not self.training:
+            check_inside(self.columns.split(x)[0], kernel.system, "points")
         return x.to(self.train_inputs[0])
 
 
-def _moved(model: FieldGP, step: Tensor) -> FieldGP | None:
+def parameter_steps(covariance: Tensor) -> Tensor:
+    """A deviation along each axis of the raw parameters' `covariance`, in the columns."""
+    variances, axes = torch.linalg.eigh(covariance)
+    return axes * variances.clamp(0, _LONGEST_STEP**2).sqrt()
+
+
+def _moved(model: FieldGP, number: int, step: Tensor) -> FieldGP | None:
     """A copy with `step` added to the raw parameters, or None if the equations do not allow that."""
     twin = copy.deepcopy(model)
-    params = solution_kernels(twin.covar_module)[0].params
-    for name, change in zip(params.learned, step, strict=True):
-        params.raw(name).data += change
+    kernel = solution_kernels(twin.covar_module)[0]
+    for name, change in zip(kernel.params.learned, step, strict=True):
+        kernel.params.raw(name).data += change
+    if isinstance(kernel, RegionKernel):
+        kernel.take_moved(number)
     try:
         twin.forward(twin.train_inputs[0][:1]).lazy_covariance_matrix.to_dense()
     except OutOfRangeError:

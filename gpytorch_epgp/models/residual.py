@@ -181,7 +181,7 @@ def _substituted(expression: Any, params: dict[str, float]) -> Any:
 
 def _particular(system: PDESystem, params: dict[str, float]) -> Fields:
     """A solution of the equations, which applied to it give their right-hand side."""
-    positions, terms = position_symbols(system.frequencies), system.particular_solution()
+    positions, terms = position_symbols(system.frequencies), system.relaxed().particular_solution()
 
     def evaluate(x: Tensor) -> Tensor:
         x = x.to(torch.complex128)

@@ -25,7 +25,9 @@ from ..kernels.readings import ReadingErrors
 from .checks.report import Report
 from .field_gp import FieldGP, solution_kernels
 
-FORMAT = 2  # It adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1.
+# Format 2 adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1. Format 3 adds
+# regions, any conditions, RegionKernel and SourceKernel.
+FORMAT = 3
 _KIND = "gpytorch_epgp.FieldGP"
 _PROBE_POINTS = 6
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel
+from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SolutionKernel, SourceKernel
 from ..kernels.families import AtRest
 from ..kernels.readings import ReadingErrors
 from .checks.report import Check
@@ -81,6 +81,13 @@ def error_lines(
 
 def prior_line(kernel: Kernel) -> str:
     """What kind of prior `kernel` is."""
+    if isinstance(kernel, RegionKernel | SourceKernel):
+        waves = len(getattr(kernel, "node_groups", ()))
+        poles = sum(len(each.node_bits) for each in kernel.sources.placed)
+        parts = [f"{waves} exponentials"] * bool(waves) + [f"{poles} sources outside the region"] * bool(
+            poles
+        )
+        return f"{' and '.join(parts)} ({type(kernel).__name__})"
     if isinstance(kernel, MeasureKernel):
         count, drawn = len(kernel.node_groups), [family for family, *_ in kernel.drawn()]
         rest = [each.rest_time(kernel.context()).item() for each in drawn if isinstance(each, AtRest)]

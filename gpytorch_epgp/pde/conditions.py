@@ -1,23 +1,59 @@
-"""Conditions on flat walls, and periods."""
+"""Conditions as they are typed: a linear equation, and the place where it holds."""
 
+import itertools
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import sympy
+from sympy import Expr
 
-from .equations import exact_matrix, field_rows
+from ..regions import Region
+from ..regions.base import RESERVED_NAMES
 from .errors import EquationError
-from .forms import Form, rationalise
+from .forms import rationalise
+from .formulas import FormulaReader
 from .names import Names
-from .reader import NotExponential, Reader
 from .tokens import quote, split_outside_brackets
 
-_AS_DATA = (
-    "Give the boundary values as data instead, on any shape; normal derivatives too, with outputs= "
-    '(as in outputs=["u", "u_x"]).'
-)
+_INEQUALITY = r"(<=|>=|[<>≤≥])"
+_EXAMPLES = 'as in "u = 0 at x = 1", "u_n = 0 on boundary" or "f = 1 inside"'
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a condition holds. With none of the first three attributes, it is the whole region.
+
+    Attributes:
+        fixed: Pairs of a column and its exact value.
+        part: The name of a part of the boundary.
+        surface: A function of place that is zero on the part of the boundary meant.
+        limits: Functions of place that are not negative there.
+    """
+
+    fixed: tuple[tuple[int, Expr], ...] = ()
+    part: str | None = None
+    surface: Expr | None = None
+    limits: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`operator(∂) u = values` at `place`. Both may be complex, and depend on the place and the normal.
+
+    Attributes:
+        operator: For each row, one polynomial in the frequencies for each real field.
+        lengths: The parameters that the place depends on.
+    """
+
+    operator: tuple[tuple[Expr, ...], ...]
+    values: tuple[Expr, ...]
+    place: Place
+    text: str = field(compare=False)
+    lengths: frozenset[sympy.Symbol] = field(compare=False)
+
+    def has(self, *symbols: sympy.Symbol) -> bool:
+        return any(each.has(*symbols) for each in itertools.chain(self.values, *self.operator))
 
 
 @dataclass(frozen=True)
@@ -37,103 +73,116 @@ class Wall:
     text: str = field(compare=False)
 
 
-class Boundary(NamedTuple):
-    """The walls and periods of a system, with irrational numbers as they are.
-
-    Attributes:
-        walls: Sorted by axis and position.
-        positions: The exact position of each wall.
-        periods: The period of each periodic axis.
-        lengths: The parameters that positions and periods depend on.
-    """
-
-    walls: tuple[Wall, ...]
-    positions: tuple[sympy.Expr, ...]
-    periods: dict[int, sympy.Expr]
-    lengths: frozenset[sympy.Symbol]
+def mentions_complex(conditions: Sequence[str], names: Names) -> bool:
+    """Whether a condition has an imaginary unit, which makes the fields complex."""
+    return any(FormulaReader(_split(text)[0], names.with_normal()).mentions_complex() for text in conditions)
 
 
-def read_boundary(conditions: Sequence[str], periodic: Mapping[str, str], names: Names) -> Boundary:
-    """The walls of conditions such as "u_x = 0 at x = 1", and the periods."""
-    periods = {names.coords.index(name): _period(name, text, names) for name, text in periodic.items()}
-    lengths = {symbol for period in periods.values() for symbol in period.free_symbols}
-    planes: dict[tuple[int, float], tuple[sympy.Expr, list[Form], list[str]]] = {}
-    for text in conditions:
-        match = re.fullmatch(r"(.+)(?:\s(?:at|on)\s|@)(.+)", text, re.DOTALL)
-        if match is None:
+def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -> Iterator[Condition]:
+    """One condition for each place that each text lists."""
+    for text in texts:
+        equation, where, limits = _split(text)
+        reader = FormulaReader(equation, names.with_normal())
+        if not any(map(reader.mentions_field, reader.sides)):
+            reader.rows()  # A misspelt name is the likelier cause.
             raise EquationError(
-                f'The condition {quote(text)} names no wall. Write it as in "u = 0 at x = 1".'
+                f"{quote(text)} has no field in it. The fields are {', '.join(names.fields)}."
             )
-        rows = _rows(match[1], text, names)
-        for axis, place in _places(match[2], text, names):
-            if axis in periods:
+        operator, values = zip(*reader.rows(), strict=True)
+        for place in _places(where, text, names, region):
+            place = replace(place, limits=tuple(f for each in limits for f in _limits(each, text, names)))
+            formulas = [*(value for _, value in place.fixed), *place.limits, place.surface or sympy.S.Zero]
+            lengths = frozenset(s for each in formulas for s in each.free_symbols if s in names.point)
+            place = replace(place, fixed=tuple((k, value.xreplace(names.point)) for k, value in place.fixed))
+            yield Condition(operator, values, place, text, lengths)
+
+
+def _split(text: str) -> tuple[str, list[str], list[str]]:
+    """The equation, the places, and the inequalities."""
+    body, *limits = re.split(r"\s(?:for|where|if)\s", text, maxsplit=1)
+    if match := re.fullmatch(r"(.+)\s(?:inside|everywhere)\s*", body, re.DOTALL):
+        return match[1], [], [piece for each in limits for piece in _listed(each)]
+    match = re.fullmatch(r"(.+)(?:\s(?:at|on)\s|@)(.+)", body, re.DOTALL)
+    pieces = [piece for each in ([match[2]] if match else []) + limits for piece in _listed(each)]
+    places = [piece for piece in pieces if not re.search(_INEQUALITY, piece)]
+    if match is None or not places:
+        raise EquationError(
+            f"The condition {quote(text)} names no wall or other place. Write it {_EXAMPLES}."
+        )
+    return match[1], places, [piece for piece in pieces if piece not in places]
+
+
+def _listed(text: str) -> list[str]:
+    return split_outside_brackets(re.sub(r"\sand\s", ",", text), ",")
+
+
+def _places(pieces: Sequence[str], text: str, names: Names, region: Region | None) -> list[Place]:
+    """Those of "x = 0, 1", "x = 0 and x = 1", "(x, y) = (0, 0)", "x = y" or "pipe, outside"."""
+    parts = [*RESERVED_NAMES, *(shape.name for shape in region.shapes() if shape.name)] if region else []
+    places: list[Place] = []
+    for piece in pieces:
+        piece, planes = piece.removeprefix("the "), [p.fixed[0][0] for p in places if len(p.fixed) == 1]
+        if piece in parts:
+            places.append(Place(part=piece))
+        elif point := re.fullmatch(r"\((.+,.+)\)\s*=\s*\((.+)\)", piece):
+            left, right = map(_listed, point.groups())
+            fixed = [
+                _plane(_function(f"{a} = {b}", text, names), names) for a, b in zip(left, right, strict=False)
+            ]
+            if len(left) != len(right) or len({each[0] for each in fixed if each}) < len(left):
+                raise EquationError(f'In {quote(text)}, write a point as in "at (x, y) = (0, 1)".')
+            places.append(Place(tuple(filter(None, fixed))))
+        elif "=" in piece or planes:
+            surface = _function(
+                piece if "=" in piece else f"{names.coords[planes[0]]} = {piece}", text, names
+            )
+            plane = _plane(surface, names)
+            if plane and planes and plane[0] != planes[0]:
                 raise EquationError(
-                    f"{quote(text)} puts a wall on {names.coords[axis]}, which is periodic. Keep one of them."
+                    f"{quote(text)} could mean two walls or their intersection. Write one condition for each "
+                    'wall, and a point as in "at (x, y) = (0, 1)".'
                 )
-            lengths |= place.free_symbols
-            place = place.xreplace(names.point)
-            _, merged, texts = planes.setdefault((axis, float(place)), (place, [], []))
-            merged += [row for row in rows if row not in merged]
-            texts.append(text)
-    found = [(key, *planes[key]) for key in sorted(planes) if planes[key][1]]
-    return Boundary(
-        tuple(Wall(*key, exact_matrix(rows, names), "; ".join(texts)) for key, _, rows, texts in found),
-        tuple(place for _, place, _, _ in found),
-        {axis: periods[axis].xreplace(names.point) for axis in sorted(periods)},
-        frozenset(lengths),
-    )
-
-
-def _rows(equation: str, text: str, names: Names) -> list[Form]:
-    inhomogeneous = EquationError(f"The condition {quote(text)} is not homogeneous. {_AS_DATA}")
-    try:
-        forms = Reader(equation, names).differences()
-    except NotExponential:
-        raise inhomogeneous from None
-    if any(form.known for form in forms):
-        raise inhomogeneous
-    return [row for form in forms for row in field_rows(form, text, names) if not row.is_zero]
-
-
-def _places(where: str, text: str, names: Names) -> list[tuple[int, sympy.Expr]]:
-    """The planes of "x = 0", "x = 0, 1" or "x = 0 and x = 1"."""
-    not_flat = EquationError(
-        f"The wall of {quote(text)} is not a plane on which one coordinate is constant, as in "
-        f'"at x = 1". {_AS_DATA}'
-    )
-    places: list[tuple[int, sympy.Expr]] = []
-    for piece in split_outside_brackets(re.sub(r"\sand\s", ",", where), ","):
-        if places and "=" not in piece:
-            piece = f"{names.coords[places[0][0]]} = {piece}"
-        if "=" not in piece or re.search("[<>≤≥|]", piece):
-            raise not_flat
-        try:
-            form, *others = Reader(piece, names).differences()
-        except NotExponential:
-            raise not_flat from None
-        plane = form.polynomial()
-        if others or plane is None or plane.has(sympy.I):
-            raise not_flat
-        axes = [axis for axis, x in enumerate(names.positions) if plane.has(x)]
-        if len(axes) != 1:
-            raise not_flat
-        if places and axes[0] != places[0][0]:
-            raise EquationError(
-                f"{quote(text)} could mean two walls or their intersection. Write one condition for each "
-                "wall; give values on an edge or at a point as data."
+            if not plane and (region is None or not surface.has(*names.positions)):
+                raise EquationError(
+                    f"The wall of {quote(text)} is not a plane on which one coordinate is constant. Any "
+                    "other must be a part of the boundary of region=."
+                )
+            places.append(Place((plane,)) if plane else Place(surface=surface))
+        else:
+            remedy = (
+                f"Its parts are {', '.join(parts)}; name others with name=." if region else "Give region=."
             )
-        x = names.positions[axes[0]]
-        slope = plane.diff(x)
-        if slope.has(x) or rationalise(slope.xreplace(names.point)) == 0:
-            raise not_flat
-        places.append((axes[0], -plane.xreplace({x: sympy.S.Zero}) / slope))
-    if not places:
-        raise not_flat
-    return places
+            raise EquationError(
+                f"{quote(piece)} in {quote(text)} is no part of the region's boundary. {remedy}"
+            )
+    return places or [Place()]
 
 
-def _period(name: str, text: str, names: Names) -> sympy.Expr:
-    period = Reader(text, names).expression().polynomial()
-    if period is None or period.has(*names.positions) or not period.xreplace(names.point).is_positive:
-        raise EquationError(f'The period of {name} must be a positive number, such as "2*pi"; got {text}.')
-    return period
+def _function(equation: str, text: str, names: Names) -> Expr:
+    """The real function of place that `equation` sets to zero."""
+    (operator, value), *others = FormulaReader(equation, names).rows()
+    if others or any(operator) or value.has(sympy.I):
+        raise EquationError(
+            f"The place of {quote(text)} must be real, and in terms of the coordinates alone."
+        )
+    return -value
+
+
+def _plane(surface: Expr, names: Names) -> tuple[int, Expr] | None:
+    axes = [axis for axis, x in enumerate(names.positions) if surface.has(x)]
+    if len(axes) != 1:
+        return None
+    x = names.positions[axes[0]]
+    slope = surface.diff(x)
+    if slope.has(x) or rationalise(slope.xreplace(names.point)) == 0:
+        return None
+    return axes[0], -surface.xreplace({x: sympy.S.Zero}) / slope
+
+
+def _limits(piece: str, text: str, names: Names) -> Iterator[Expr]:
+    """The functions that "0 < x < 1" says are not negative."""
+    parts = re.split(_INEQUALITY, piece)
+    if len(parts) < 3:
+        raise EquationError(f'{quote(piece)} in {quote(text)} must be an inequality, as in "x < 1".')
+    for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
+        yield _function(f"{left} = {right}", text, names) * (1 if sign[0] in ">≥" else -1)

@@ -9,12 +9,14 @@ from typing import Any
 import sympy
 
 from ..algebra import position_symbols
+from ..regions import Region
 from .errors import EquationError
 from .names import Names, exact_number, infer_coords, infer_fields, name_list
 from .printing import as_text, number_text, sympy_names
 from .tokens import statements
 
-VERSION = 1
+VERSION = 2
+_LATER_KEYS = {"region": None}  # Those of version 2. A system that needs none is stored as version 1.
 BACKENDS = ("sympy", "macaulay2")
 
 
@@ -29,6 +31,7 @@ class Definition:
         params: Exact values, as decimals or p/q.
         substituted: The parameters that are read as their values.
         components: Pairs of ideal generators and multipliers, if the user gave them.
+        region: As `Region.to_dict` gives it.
     """
 
     equations: list[str] | None
@@ -42,6 +45,7 @@ class Definition:
     components: list[list[Any]] | None
     backend: str
     time_limit: float | None
+    region: dict[str, Any] | None = None
 
     def names(self) -> Names:
         """The declared names."""
@@ -50,19 +54,20 @@ class Definition:
 
     def to_dict(self) -> dict[str, Any]:
         """A copy made of str, int, float, list, dict and None."""
-        return {"version": VERSION, **dataclasses.asdict(self)}
+        data = {k: v for k, v in dataclasses.asdict(self).items() if k not in _LATER_KEYS or v}
+        return {"version": VERSION if set(data) & set(_LATER_KEYS) else 1, **data}
 
 
 def load(data: Any) -> Definition:
     """The definition that `Definition.to_dict` wrote, checked like any other input."""
     keys = {field.name for field in dataclasses.fields(Definition)}
-    if isinstance(data, Mapping) and data.get("version", VERSION) != VERSION:
+    if isinstance(data, Mapping) and data.get("version", VERSION) not in (1, VERSION):
         raise EquationError(
-            f"The stored system has version {data['version']!r}, and this release reads version {VERSION}. "
+            f"The stored system has version {data['version']!r}, and this release reads up to {VERSION}. "
             "Upgrade gpytorch_epgp."
         )
     damaged = EquationError("This is not a stored system. Pass what PDESystem.to_dict() returned, unchanged.")
-    if not isinstance(data, Mapping) or set(data) != {"version", *keys}:
+    if not isinstance(data, Mapping) or {*data, *_LATER_KEYS} != {"version", *keys}:
         raise damaged
     params, substituted = data["params"], data["substituted"]
     number = r"-?[0-9]{1,700}(/[1-9][0-9]{0,700}|(\.[0-9]{1,30})?(e[-+]?[0-9]{1,3})?)"
@@ -74,7 +79,8 @@ def load(data: Any) -> Definition:
         raise damaged
     if (data["equations"] is None) == (data["matrix"] is None):
         raise damaged
-    arguments = {key: data[key] for key in keys - {"substituted"}}
+    arguments = {key: data.get(key) for key in keys - {"substituted"}}
+    arguments["region"] = Region.from_dict(data["region"]) if data.get("region") else None
     arguments["params"] = {name: sympy.Rational(text) for name, text in params.items()}
     return dataclasses.replace(define(**arguments), substituted=list(substituted))
 
@@ -100,6 +106,7 @@ def define(
     components: Any,
     backend: str,
     time_limit: float | None,
+    region: Any,
 ) -> Definition:
     """The definition for the arguments of `PDESystem` or `PDESystem.from_matrix`."""
     values = parameter_values({} if params is None else params)
@@ -147,7 +154,18 @@ def define(
         components=None if components is None else _components(components, names),
         backend=backend,
         time_limit=time_limit,
+        region=None if region is None else _region(region, coords),
     )
+
+
+def _region(region: Any, coords: list[str]) -> dict[str, Any]:
+    if not isinstance(region, Region):
+        raise EquationError(
+            f"region must be made of Box, Ball and Polygon from gpytorch_epgp.regions; got {region!r}."
+        )
+    if unknown := [name for name in region.coords if name not in coords]:
+        raise EquationError(f"The region names {unknown[0]}, but the coordinates are {', '.join(coords)}.")
+    return region.to_dict()
 
 
 def as_list(value: Any) -> list[Any]:

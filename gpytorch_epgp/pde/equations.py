@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy
 
+from .conditions import mentions_complex
 from .definition import Definition
 from .errors import EquationError
 from .forms import Form, rationalise
@@ -22,6 +23,7 @@ def read_equations(definition: Definition) -> tuple[Names, list[Form]]:
     equations = [Reader(text, names) for text in definition.equations or ()]
     matrix = [[Reader(text, names, operators=True) for text in row] for row in definition.matrix or ()]
     names.is_complex = any(reader.mentions_complex() for row in (equations, *matrix) for reader in row)
+    names.is_complex |= mentions_complex(definition.conditions, names)
     if names.is_complex and (names.kind("re") or names.kind("im")):
         raise EquationError('In a complex system "re" and "im" name the parts of a field. Rename yours.')
     forms = [(form, reader.text) for reader in equations for form in reader.differences()]

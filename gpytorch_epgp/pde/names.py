@@ -1,5 +1,6 @@
 """The declared coordinates, fields and parameters, and what a typed name means."""
 
+import copy
 import difflib
 import math
 import numbers
@@ -58,6 +59,7 @@ class Names:
         fixed: The parameters that are read as their values instead of as symbols.
         is_complex: Whether each field stands for a real and an imaginary part.
         positions: The coordinates as they occur in right-hand sides.
+        normals: The components of the outward normal, as they occur in conditions.
     """
 
     def __init__(
@@ -72,6 +74,8 @@ class Names:
         self.is_complex = False
         self.frequencies = tuple(sympy.Symbol(name) for name in coords)
         self.positions = tuple(sympy.Symbol(f"pos({name})") for name in coords)
+        self.normals = tuple(sympy.Symbol(f"normal({name})") for name in coords)
+        self.normal_components: dict[str, sympy.Symbol] = {}
         self.point = {sympy.Symbol(name): value for name, value in values.items()}
         self._axes = {normalise(name): axis for axis, name in enumerate(coords)}
         self._declared: dict[str, tuple[str, str]] = {}
@@ -89,6 +93,29 @@ class Names:
                     f"{quote(self.fields[reading[0]])}. Rename it, say to {quote(name.replace('_', ''))}."
                 )
 
+    def with_normal(self) -> "Names":
+        """These names and, unless they are taken, `n` as one more direction, and its components `nx`, ..."""
+        twin = copy.copy(self)
+        twin._axes = self._axes | ({} if self.kind("n") else {"n": len(self.coords)})
+        twin.normal_components = {
+            spelling: symbol
+            for name, symbol in zip(self._axes, self.normals, strict=True)
+            for spelling in (f"n{name}", f"n_{name}")
+            if not self.kind(spelling) and not self.derivative(spelling)
+        }
+        twin._declared = self._declared | {name: ("normal", name) for name in twin.normal_components}
+        return twin
+
+    @property
+    def num_axes(self) -> int:
+        """The number of directions that a derivative can have."""
+        return len(self._axes)
+
+    @property
+    def time(self) -> int | None:
+        """The column of the coordinate that is called `t` or `time`."""
+        return self._axes.get("t", self._axes.get("time"))
+
     @property
     def real_fields(self) -> tuple[str, ...]:
         """The fields, a complex one as its real and then its imaginary part."""
@@ -97,7 +124,7 @@ class Names:
         return tuple(f"{part}({name})" for name in self.fields for part in ("re", "im"))
 
     def kind(self, name: str) -> str | None:
-        """Which of "coordinate", "field" and "parameter" a token is, if any."""
+        """Which of "coordinate", "field", "parameter" and "normal" a token is, if any."""
         return self._declared.get(_unbraced(name), (None,))[0]
 
     def declared(self, name: str) -> str:
@@ -128,7 +155,7 @@ class Names:
             return {tuple(pieces.count(name) for name in self._axes)}
         text = "_".join(pieces)
         reached: list[set[Orders]] = [set() for _ in range(len(text) + 1)]
-        reached[0].add((0,) * len(self.coords))
+        reached[0].add((0,) * self.num_axes)
         for at in range(len(text)):
             # Two readings prove ambiguity, so more are not followed.
             for orders in sorted(reached[at])[:2]:
@@ -141,7 +168,7 @@ class Names:
 
     def spatial_axes(self, term: str) -> list[int]:
         """The columns a Laplacian runs over."""
-        axes = [axis for name, axis in self._axes.items() if name not in ("t", "time")]
+        axes = [axis for axis, name in enumerate(self.coords) if name not in ("t", "time")]
         if not axes or not all(re.fullmatch(r"[xyz]|x_?[1-9]\d*", normalise(self.coords[a])) for a in axes):
             raise EquationError(
                 f"In {quote(term)} it is not clear which of the coordinates {', '.join(self.coords)} are "

@@ -183,7 +183,7 @@ class _Parser:
         self.expect("(", '"("')
         arguments = [self.sum()]
         if function.value in ("diff", "Derivative"):
-            orders = [0] * len(self.names.coords)
+            orders = [0] * self.names.num_axes
             while self.accept(",") or not any(orders):
                 axis = self.names.axis(self.next.value)
                 if axis is None:
@@ -225,7 +225,7 @@ class _Parser:
         at, start = self.at, self.next.start
         field, order = self.differential()
         if field and self.names.kind(field) == "field" and self.accept("/"):
-            orders = [0] * len(self.names.coords)
+            orders = [0] * self.names.num_axes
             while sum(orders) < order:
                 name, _ = self.differential()
                 axis = self.names.axis(name)

@@ -10,12 +10,12 @@ import sympy
 from sympy import Expr
 
 from ..algebra import position_symbols
-from .conditions import Boundary
 from .elimination import DIGITS, numerical_value, solve_sparse
 from .equations import exact_matrix
 from .errors import EquationError
 from .forms import Exponent, Form, conjugate, rationalise
 from .names import Names, Orders
+from .walls import Boundary
 
 MAX_UNKNOWNS = 3000
 MAX_EXPONENTS = 16
@@ -41,20 +41,32 @@ class Term:
     coefficients: tuple[Expr, ...]
 
 
-def particular_solution(
-    rows: Sequence[Form], boundary: Boundary, names: Names, outputs: sympy.ImmutableMatrix
-) -> tuple[Term, ...]:
-    """The terms whose real parts add up to `outputs` applied to a solution."""
-    if not any(row.known for row in rows):
-        return ()
-    problem = _Problem(rows, boundary, names)
-    solution: Waves = {}
-    for known in problem.independent_parts():
-        for exponent, vector in problem.solve(known).items():
-            _add(solution, exponent, vector)
-    problem.check_parameters(solution)
-    problem.verify(solution)
+class Particular:
+    """A solution of the equations `rows` that meets the walls, with their values, and the periods.
 
+    Raises:
+        EquationError: If none is found with up to `most_unknowns` coefficients.
+    """
+
+    def __init__(
+        self, rows: Sequence[Form], boundary: Boundary, names: Names, most_unknowns: int = MAX_UNKNOWNS
+    ) -> None:
+        self.waves: Waves = {}
+        if any(row.known for row in itertools.chain(rows, *boundary.rows)):
+            self._problem = problem = _Problem(rows, boundary, names, most_unknowns)
+            for known in problem.independent_parts():
+                for exponent, vector in problem.solve(known).items():
+                    _add(self.waves, exponent, vector)
+            problem.check_parameters(self.waves)
+            problem.verify(self.waves)
+
+    def terms(self, outputs: sympy.ImmutableMatrix) -> tuple[Term, ...]:
+        """The terms whose real parts add up to `outputs` applied to it."""
+        return _terms(self._problem, self.waves, outputs) if self.waves else ()
+
+
+def _terms(problem: "_Problem", solution: Waves, outputs: sympy.ImmutableMatrix) -> tuple[Term, ...]:
+    names = problem.names
     # A term and its conjugate have the same real part, so one of each pair is enough.
     folded: Waves = {}
     for exponent, vector in solution.items():
@@ -83,12 +95,21 @@ def _add(waves: Waves, exponent: Exponent, vector: Sequence[Expr]) -> None:
     waves[exponent] = [p + q for p, q in zip(earlier, vector, strict=True)]
 
 
+def _on_plane(
+    exponent: Exponent, powers: Sequence[int], axis: int, place: Expr | None
+) -> tuple[tuple[object, ...], Expr]:
+    """The term x^powers exp(<exponent, x>) on a plane, if there is one: what is left of it, and a factor."""
+    along, rest = list(exponent), list(powers)
+    factor = sympy.S.One if place is None else place ** rest.pop(axis) * sympy.exp(along.pop(axis) * place)
+    return (*along, *rest), factor
+
+
 class _Problem:
     """`matrix(∂) u + known = 0`, with its walls and periods. Irrational numbers stay exact, so that
     resonance with sin(pi*x) and its zero at x = 1 are seen."""
 
-    def __init__(self, rows: Sequence[Form], boundary: Boundary, names: Names) -> None:
-        self.names, self.periods = names, boundary.periods
+    def __init__(self, rows: Sequence[Form], boundary: Boundary, names: Names, most_unknowns: int) -> None:
+        self.names, self.periods, self.most_unknowns = names, boundary.periods, most_unknowns
         self.lengths = {symbol: names.point[symbol] for symbol in boundary.lengths}
         self.matrix = exact_matrix(rows, names).xreplace(self.lengths)
         self.walls = [
@@ -96,10 +117,12 @@ class _Problem:
             for wall, position in zip(boundary.walls, boundary.positions, strict=True)
         ]
         self.normals = sorted({wall.axis for wall in boundary.walls})
+        # Each vector has the equations' rows, and then those of each wall.
         self.known: Waves = {}
-        for i, row in enumerate(rows):
+        self.starts = list(itertools.accumulate(map(len, (rows, *boundary.rows)), initial=0))
+        for i, row in enumerate(itertools.chain(rows, *boundary.rows)):
             for exponent, value in row.known.items():
-                vector = [value.xreplace(self.lengths) * int(k == i) for k in range(len(rows))]
+                vector = [value.xreplace(self.lengths) * int(k == i) for k in range(self.starts[-1])]
                 _add(self.known, tuple(sympy.expand(p.xreplace(self.lengths)) for p in exponent), vector)
         self.order = max(1, *(sum(m) for entry in self.matrix for m in self._terms(entry, names.frequencies)))
         self._check_periods()
@@ -137,7 +160,7 @@ class _Problem:
         irrational: set[sympy.Symbol] = set()
         for exponents in self._exponent_sets(known, irrational):
             for top in range(degree, highest + 1):
-                if len(exponents) * self.matrix.cols * math.comb(top + len(axes), top) > MAX_UNKNOWNS:
+                if len(exponents) * self.matrix.cols * math.comb(top + len(axes), top) > self.most_unknowns:
                     exhausted = False
                     break
                 if (solution := self._attempt(known, exponents, axes, top)) is not None:
@@ -147,8 +170,8 @@ class _Problem:
         if self.walls or self.periods:
             raise EquationError(
                 "Found no finite sum of polynomials and exponentials that solves the equations with this "
-                "right-hand side and meets the conditions and periods. Give some of the conditions as data "
-                f"instead, or {_AS_FIELD}"
+                "right-hand side and meets the conditions and periods. Leave them to fit(system, ...), "
+                f"or {_AS_FIELD}"
             )
         if not exhausted:
             raise EquationError(
@@ -210,14 +233,14 @@ class _Problem:
             for column, (monomial, a, j) in enumerate(unknowns):
                 for i, orders, value in shifted[a][j]:
                     if weight := math.prod(map(math.perm, monomial, orders)):
-                        powers, along = [m - n for m, n in zip(monomial, orders, strict=True)], list(a)
-                        if place is not None:
-                            weight *= place ** powers.pop(axis) * sympy.exp(along.pop(axis) * place)
-                        equations[(index, i, *along, *powers)][column] += weight * value
-        for a, vector in known.items():
-            for i, entry in enumerate(vector):
-                for orders, value in self._terms(entry, positions).items():
-                    equations[(0, i, *a, *orders)][len(unknowns)] += value
+                        powers = [m - n for m, n in zip(monomial, orders, strict=True)]
+                        key, factor = _on_plane(a, powers, axis, place)
+                        equations[(index, i, *key)][column] += weight * factor * value
+            for a, vector in known.items():
+                for i, entry in enumerate(vector[self.starts[index] : self.starts[index + 1]]):
+                    for orders, value in self._terms(entry, positions).items():
+                        key, factor = _on_plane(a, orders, axis, place)
+                        equations[(index, i, *key)][len(unknowns)] += factor * value
         values = solve_sparse(list(equations.values()), len(unknowns))
         if values is None:
             return None
@@ -272,11 +295,12 @@ class _Problem:
         """Substitutes the solution into the equations and conditions, at a point with no special place."""
         positions = self.names.positions
         generic = {x: sympy.Rational(37 + 18 * k, 101 + 6 * k) for k, x in enumerate(positions)}
-        for axis, place, matrix in [(0, None, self.matrix), *self.walls]:
+        for start, (axis, place, matrix) in zip(
+            self.starts, [(0, None, self.matrix), *self.walls], strict=False
+        ):
             point = self.names.point | generic | ({} if place is None else {positions[axis]: place})
             terms = [(a, self._pieces(matrix, a, vector)) for a, vector in solution.items()]
-            if place is None:
-                terms += [(a, [[entry] for entry in vector]) for a, vector in self.known.items()]
+            terms += [(a, [[entry] for entry in vector[start:]]) for a, vector in self.known.items()]
             for i in range(matrix.rows):
                 values = [
                     (piece * sympy.exp(sum(map(sympy.Mul, a, positions)))).xreplace(point).evalf(DIGITS // 2)

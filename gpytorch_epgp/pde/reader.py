@@ -81,7 +81,8 @@ class Reader:
             for node in side.walk()
         )
 
-    def _mentions_field(self, tree: Node) -> bool:
+    def mentions_field(self, tree: Node) -> bool:
+        """Whether a field, or a derivative of one, occurs in a tree."""
         typed = (node.value for node in tree.walk() if node.kind == "name")
         return any(self.names.kind(name) == "field" or self.names.derivative(name) for name in typed)
 
@@ -105,7 +106,7 @@ class Reader:
         except TooLarge:
             raise _refuse(_LARGE, node) from None
         except NotExponential:
-            if node.kind == "product" and self._mentions_field(node):
+            if node.kind == "product" and self.mentions_field(node):
                 raise _refuse(_VARIABLE, node) from None
             raise
         return form

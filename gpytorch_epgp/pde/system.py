@@ -8,14 +8,22 @@ from typing import Any
 import sympy
 
 from ..algebra import Components, checked_components, decompose, position_symbols
-from .conditions import Wall, read_boundary
+from ..regions import Region
+from .conditions import Condition, Wall, read_conditions
 from .definition import Definition, as_list, define, load, parameter_values
 from .equations import exact_matrix, read_components, read_equations, read_outputs
 from .errors import EquationError
+from .exact import exactly_met
 from .forms import Form, rationalise
-from .names import name_list
-from .particular import Term, particular_solution
+from .names import Names, name_list
+from .particular import Particular, Term
 from .printing import known_sum, number_text, operator_latex, operator_text
+from .walls import Flat, Plane, flat_conditions, read_periods
+
+_STATE = (
+    *("_definition", "_names", "_rows", "_matrix", "_given", "_region", "_conditions"),
+    *("_flats", "_planes", "_boundary", "_walls", "_cache"),
+)
 
 
 class PDESystem:
@@ -32,8 +40,10 @@ class PDESystem:
         fields: The unknown functions in the order of the outputs. Optional for a single field, and for
             SymPy equations, where the order is alphabetical.
         params: The value of each named constant.
-        conditions: Homogeneous conditions on flat walls, such as "u_x = 0 at x = 1".
+        conditions: Linear conditions and their places, such as "u = sin(pi*x) at t = 0" or "u_n = 0 on pipe".
+            `n` is the outward normal, and `nx`, `ny`, `nz` are its components.
         periodic: The period of each periodic coordinate, a number or text such as "2*pi".
+        region: Where the equations hold, made of the shapes in `gpytorch_epgp.regions`.
         backend: "sympy" or "macaulay2": what computes `components`.
         time_limit: The seconds that the backend may take, if not its default.
         components: Your own (ideal generators, multipliers) pairs, which are checked and used instead. In
@@ -48,7 +58,7 @@ class PDESystem:
         Matrix([[-kappa*x**2 + t]])
     """
 
-    __slots__ = ("_definition", "_names", "_rows", "_matrix", "_boundary", "_walls", "_given", "_cache")
+    __slots__ = _STATE
 
     def __init__(
         self,
@@ -59,15 +69,13 @@ class PDESystem:
         conditions: str | Sequence[str] | None = None,
         periodic: Mapping[Any, Any] | None = None,
         *,
+        region: Region | None = None,
         backend: str = "sympy",
         time_limit: float | None = None,
         components: Sequence[Any] | None = None,
     ) -> None:
-        self._read(
-            define(
-                equations, None, coords, fields, params, conditions, periodic, components, backend, time_limit
-            )
-        )
+        options = (components, backend, time_limit, region)
+        self._read(define(equations, None, coords, fields, params, conditions, periodic, *options))
 
     @classmethod
     def from_matrix(
@@ -79,6 +87,7 @@ class PDESystem:
         conditions: str | Sequence[str] | None = None,
         periodic: Mapping[Any, Any] | None = None,
         *,
+        region: Region | None = None,
         backend: str = "sympy",
         time_limit: float | None = None,
         components: Sequence[Any] | None = None,
@@ -93,11 +102,8 @@ class PDESystem:
             >>> PDESystem.from_matrix([["dx", "dy"]], coords="x y", fields="u v").matrix
             Matrix([[x, y]])
         """
-        return cls._from(
-            define(
-                None, matrix, coords, fields, params, conditions, periodic, components, backend, time_limit
-            )
-        )
+        options = (components, backend, time_limit, region)
+        return cls._from(define(None, matrix, coords, fields, params, conditions, periodic, *options))
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "PDESystem":
@@ -118,13 +124,24 @@ class PDESystem:
         self._definition = definition
         self._names, self._rows = read_equations(definition)
         self._matrix = exact_matrix(self._rows, self._names).applyfunc(rationalise)
-        self._boundary = read_boundary(definition.conditions, definition.periodic, self._names)
+        self._given = read_components(definition, self._names)
+        self._region = Region.from_dict(definition.region) if definition.region else None
+        self._conditions = tuple(read_conditions(definition.conditions, self._names, self._region))
+        periods = read_periods(definition.periodic, self._conditions, self._names)
+        self._flats = list(
+            flat_conditions(self._conditions, self._region, list(periods.periods), self._names)
+        )
+        self._planes: list[Plane] | None = None
+        self._boundary = periods.with_walls(self.built_in, self._names)
+        self._take_walls()
+        self._cache: dict[Any, Any] = {}
+
+    def _take_walls(self) -> None:
         self._walls = tuple(
             dataclasses.replace(wall, operator=wall.operator.applyfunc(rationalise))
             for wall in self._boundary.walls
+            if self._planes is None or (wall.axis, wall.position) in self._planes
         )
-        self._given = read_components(definition, self._names)
-        self._cache: dict[Any, Any] = {}
 
     @property
     def coords(self) -> tuple[str, ...]:
@@ -154,8 +171,39 @@ class PDESystem:
 
     @property
     def walls(self) -> tuple[Wall, ...]:
-        """The conditions, one `Wall` per plane, sorted by axis and position."""
+        """The homogeneous conditions on whole planes, one `Wall` per plane, sorted by axis and position."""
         return self._walls
+
+    @property
+    def region(self) -> Region | None:
+        """Where the equations hold, if that was said."""
+        return self._region
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        """The conditions, one for each place that they list."""
+        return self._conditions
+
+    @property
+    def names(self) -> Names:
+        """The declared names, their symbols, and the parameters' exact values."""
+        return self._names
+
+    @property
+    def built_in(self) -> list[Flat]:
+        """The parts of `conditions` that hold for the particular solution plus any solution for `walls`."""
+        if self._planes is None:
+            return [flat for flat in self._flats if flat.is_homogeneous]
+        return [flat for flat in self._cache["met"][0] if flat.plane in self._planes]
+
+    @property
+    def has_only_walls(self) -> bool:
+        """Whether nothing of the conditions is left besides `built_in`."""
+        built_in = [(flat.number, flat.plane) for flat in self.built_in]
+        whole = {flat.number for flat in self._flats if flat.is_whole}
+        return len(whole) == len(self._conditions) and all(
+            (f.number, f.plane) in built_in for f in self._flats
+        )
 
     @property
     def periodic(self) -> Mapping[str, float]:
@@ -164,8 +212,10 @@ class PDESystem:
 
     @property
     def has_source(self) -> bool:
-        """Whether the right-hand side `f` is not zero."""
-        return any(row.known for row in self._rows)
+        """Whether the right-hand side `f` is not zero, or `relaxed` has found a solution for walls' values."""
+        return any(row.known for row in self._rows) or any(
+            row.known for rows in self._boundary.rows for row in rows
+        )
 
     @property
     def components(self) -> Components:
@@ -198,7 +248,7 @@ class PDESystem:
         return read_outputs(as_list(expressions), self._names).applyfunc(rationalise)
 
     def particular_solution(self, outputs: str | Sequence[str] | None = None) -> tuple[Term, ...]:
-        """One solution of `A(∂) u = f` that meets the conditions and periods; no terms if `f` is zero.
+        """One solution of `A(∂) u = f` that meets the walls and periods; no terms if `f` is zero.
 
         The solution is `Re sum(term.coefficients(x) * exp(<term.exponent, x>))`.
 
@@ -213,7 +263,42 @@ class PDESystem:
             (Term(exponent=(0,), coefficients=(3,)),)
         """
         operator = read_outputs(as_list(self.fields if outputs is None else outputs), self._names)
-        return particular_solution(self._rows, self._boundary, self._names, operator)
+        if self._planes is None and not self.has_only_walls:
+            return self.relaxed().particular_solution(outputs)
+        if "particular" not in self._cache:
+            self._cache["particular"] = Particular(self._rows, self._boundary, self._names)
+        return self._cache["particular"].terms(operator)
+
+    def relaxed(self, planes: Iterable[Plane] | None = ()) -> "PDESystem":
+        """The system for a kernel that builds in only the walls on `planes`, or with None all that it can.
+
+        Its particular solution meets as many conditions as a closed form can, with their values. What is
+        left of those is homogeneous, and makes the walls. All other conditions are the caller's to meet.
+        """
+        if "met" not in self._cache:
+            self._cache["met"] = exactly_met(
+                self._rows, self._flats, self._boundary, self._names, self._region
+            )
+        twin, (met, particular) = self._copy(), self._cache["met"]
+        twin._planes = [flat.plane for flat in met] if planes is None else [(a, p) for a, p in planes]
+        twin._boundary = self._boundary.with_walls(met, self._names)
+        twin._cache |= {"met": (met, particular), "particular": particular, "components": self.components}
+        twin._take_walls()
+        return twin
+
+    def restricted(self, ideal: Sequence[sympy.Expr]) -> "PDESystem":
+        """The system with each polynomial of `ideal`, in the frequencies, as an equation for every field."""
+        twin, identity = self._copy(), sympy.eye(len(self.fields))
+        twin._matrix = sympy.ImmutableMatrix.vstack(self.matrix, *(each * identity for each in ideal))
+        twin._given = None
+        return twin
+
+    def _copy(self) -> "PDESystem":
+        twin = type(self).__new__(type(self))
+        for name in _STATE:
+            setattr(twin, name, getattr(self, name))
+        twin._cache = {}
+        return twin
 
     def substitute(self, keep: str | Iterable[str] = ()) -> "PDESystem":
         """The system with every parameter outside `keep` replaced by its exact value (0.1 by 1/10).
@@ -254,7 +339,8 @@ class PDESystem:
     def _key(self) -> tuple[Any, ...]:
         sources = tuple(frozenset(row.known.items()) for row in self._rows)
         values = frozenset(self._names.values.items()), self._names.fixed
-        boundary = self.walls, tuple(self.periodic.items())
+        others = () if self.has_only_walls and self._planes is None else self._conditions
+        boundary = self.walls, tuple(self.periodic.items()), self._region, others
         return self.coords, self.fields, self.matrix, sources, values, boundary, self._given
 
     def __eq__(self, other: object) -> bool:
@@ -264,6 +350,8 @@ class PDESystem:
         return hash(self._key())
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._planes is not None:
+            return type(self).relaxed, (self._from(self._definition), self._planes)
         return type(self).from_dict, (self.to_dict(),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PDESystem":
@@ -278,6 +366,7 @@ class PDESystem:
             "params": {name: float(value) for name, value in self._names.values.items()},
             "conditions": given.conditions,
             "periodic": given.periodic,
+            "region": self._region,
             "backend": given.backend if given.backend != "sympy" else None,
             "time_limit": given.time_limit,
             "components": given.components,
@@ -295,7 +384,8 @@ class PDESystem:
             ['u_t - u_xx = sin(x)']
         """
         lines = [f"{operator_text(row, self._names)} = {known}" for row, known in self._sides()]
-        lines += dict.fromkeys(wall.text for wall in self.walls)
+        lines += [f"in {self._region}"] if self._region else []
+        lines += dict.fromkeys(condition.text for condition in self._conditions)
         return lines + [f"{name} has the period {period:g}" for name, period in self.periodic.items()]
 
     def _sides(self) -> list[tuple[list[sympy.Expr], sympy.Expr]]:
@@ -311,6 +401,9 @@ class PDESystem:
                 rf"\quad \text{{at }} {sympy.latex(self.frequencies[wall.axis])} = {sympy.latex(position)}"
             )
             lines += [f"{operator_latex(row, names)} &= 0 {place}" for row in wall.operator.tolist()]
+        walled = {flat.number for flat in self._flats if flat.is_homogeneous and flat.is_whole}
+        texts = dict.fromkeys(each.text for k, each in enumerate(self._conditions) if k not in walled)
+        lines += [rf"&\verb|{text.replace('|', '')}|" for text in texts]
         for axis, period in boundary.periods.items():
             lines.append(
                 rf"{sympy.latex(self.frequencies[axis])} &\text{{ has period }} {sympy.latex(period)}"

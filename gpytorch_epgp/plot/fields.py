@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from torch import Tensor
 
 from .canvas import labelled
@@ -33,8 +34,8 @@ def mean(
         output: What to draw. For a `FieldGP` any linear differential expression, such as "u_x + 2*v"; else
             one of the kernel's outputs. Default: the model's only output.
         at: The coordinates to fix, such as {"t": 0.5}. One or two must stay free.
-        limits: The range of any free coordinate, such as {"x": (0, 1)}. Default: that of the training
-            inputs, or of the inducing points.
+        limits: The range of any free coordinate, such as {"x": (0, 1)}. Default: that of the region,
+            the training inputs, or the inducing points.
         resolution: The number of points along each free coordinate.
         ax: Where to draw. Default: a new figure.
         **style: For matplotlib's `plot` or `pcolormesh`, such as `color=`, `cmap=` or `vmax=`.
@@ -157,7 +158,7 @@ def vectors(
         )
     components, name = grid.values(outputs), f"({', '.join(outputs)})"
     length = np.hypot(*components)
-    longest = float(length.max()) or 1.0
+    longest = float(np.nanmax(length)) or 1.0
     step = min(ticks[1] - ticks[0] for ticks in grid.ticks.values())
     style = {
         "angles": "xy",
@@ -175,6 +176,7 @@ def vectors(
         ax.figure.colorbar(
             ax.quiver(*grid.ticks.values(), *components, length, **style), ax=ax, label="length"
         )
+    grid.outline(ax)
     ax.set_aspect("equal")
     return ax
 
@@ -208,9 +210,9 @@ def animate(
     values = grid.values([name], points)[0]
     is_map = len(grid.ticks) == 2
     axes = _draw(grid, values[0], name, name, ax, _colours(values, style) if is_map else style)
-    artist: Any = axes.collections[-1] if is_map else axes.lines[-1]
+    artist: Any = [c for c in axes.collections if isinstance(c, QuadMesh)][-1] if is_map else axes.lines[-1]
     if not is_map:
-        axes.update_datalim([(artist.get_xdata()[0], end) for end in (values.min(), values.max())])
+        axes.update_datalim([(artist.get_xdata()[0], end) for end in (np.nanmin(values), np.nanmax(values))])
         axes.autoscale_view()
     decimals = max(0, 1 - int(np.floor(np.log10(times[1] - times[0]))))
 
@@ -255,5 +257,6 @@ def _draw(
         return ax
     ax = labelled(ax, names[0], names[1], title=grid.title(title))
     mesh = ax.pcolormesh(*ticks, values, **_colours(values, {"rasterized": True, **style}))
+    grid.outline(ax)
     ax.figure.colorbar(mesh, ax=ax, label=label)
     return ax

@@ -13,7 +13,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor, nn
 
-from ..kernels import SolutionKernel
+from ..kernels import RegionKernel, SolutionKernel
 from ..models import FieldGP
 
 At = Mapping[str, float] | None
@@ -21,6 +21,7 @@ Limits = Mapping[str, tuple[float, float]] | None
 
 # A model also forms the covariance of the rows that it is given at once.
 _ROWS_AT_ONCE = 1024
+_OUTLINE_POINTS = 400
 
 
 def kernels_in(model: Any) -> list[SolutionKernel]:
@@ -54,6 +55,7 @@ class Slice:
         transforms = (getattr(model, name, None) for name in ("input_transform", "outcome_transform"))
         if self.kernel.active_dims is not None or any(each is not None for each in transforms):
             raise ValueError("Plots need a model in the equations' units, without active_dims or transforms.")
+        self.region = self.kernel.system.region
         self.coords, self._limits = self.kernel.system.coords, dict(limits or {})
         self.fixed = {name: _finite(value, f"at[{name!r}]") for name, value in (at or {}).items()}
         check_coords([*self.fixed, *self._limits], self.coords)
@@ -83,6 +85,11 @@ class Slice:
     def _data_range(self, name: str) -> list[float]:
         strategy = getattr(self.model, "variational_strategy", None)
         inputs = getattr(self.model, "train_inputs", None)
+        ends = self.region.bounds().get(name, (-math.inf,)) if self.region else (-math.inf,)
+        if all(map(math.isfinite, ends)):
+            return list(ends)
+        if isinstance(self.kernel, RegionKernel):
+            return self.kernel.layout.shown[:, self.coords.index(name)].tolist()
         points = inputs[0] if inputs else getattr(strategy, "inducing_points", None)
         if points is None:
             raise ValueError(f"There is no data to set the range. Pass limits={{{name!r}: (low, high)}}.")
@@ -114,19 +121,43 @@ class Slice:
     def values(self, outputs: Sequence[str], points: Tensor | None = None, *, spread: bool = False) -> Any:
         """The mean (outputs, ..., *shape) at `points` (..., N, n), or with `spread` that and the deviation.
 
-        A function sample has the deviation None.
+        A function sample has the deviation None. Outside the region both are NaN.
         """
         points = self.points() if points is None else points
         if self.kernel.system.operator(list(outputs)).rows != len(outputs):
             raise ValueError(f"{list(outputs)} is complex. Name a real part, as in 're({outputs[0]})'.")
+        flat = points.flatten(0, -2)
+        inside = self.region.contains(flat, self.coords) if self.region else np.ones(len(flat), dtype=bool)
+        if not inside.any():
+            raise ValueError(
+                f"This slice lies wholly outside the region {self.region}. Change at= or limits=."
+            )
         with _evaluating(self.model):
             pieces = [
                 self._moments(piece, outputs, spread)
-                for piece in points.flatten(0, -2).split(_ROWS_AT_ONCE // len(outputs))
+                for piece in flat[inside].split(_ROWS_AT_ONCE // len(outputs))
             ]
-        shape = (len(outputs), *points.shape[:-2], *self.shape)
-        mean, *rest = (torch.cat(each).T.reshape(shape).cpu().numpy() for each in zip(*pieces, strict=True))
+        moments = np.full((len(pieces[0]), len(outputs), len(flat)), np.nan)
+        moments[..., inside] = [torch.cat(each).T.cpu().numpy() for each in zip(*pieces, strict=True)]
+        mean, *rest = moments.reshape(-1, len(outputs), *points.shape[:-2], *self.shape)
         return (mean, rest[0] if rest else None) if spread else mean
+
+    def outline(self, ax: Any) -> None:
+        """Draw the region's boundary, where it crosses this plane."""
+        if self.region is None:
+            return
+        # A little wider than the slice, so that a boundary along its edge is found too.
+        ticks = [
+            t.mean() + np.ptp(t) * np.linspace(-0.505, 0.505, _OUTLINE_POINTS) for t in self.ticks.values()
+        ]
+        free = dict(zip(self.ticks, (each.ravel() for each in np.meshgrid(*ticks)), strict=True))
+        columns = {name: np.full(_OUTLINE_POINTS**2, value) for name, value in self.fixed.items()} | free
+        depth = self.region.depth(columns, dict.fromkeys(self.fixed, 1.0) | dict.fromkeys(free, 1.0))
+        is_inside = self.region.contains(np.stack([columns[name] for name in self.coords], -1), self.coords)
+        if is_inside.any() and not is_inside.all():
+            # On a face of the region, such as its first time, the depth is zero throughout.
+            depth = depth if depth.max() > 0 else is_inside - 0.5
+            ax.contour(*ticks, depth.reshape(_OUTLINE_POINTS, -1), [0], colors="black", linewidths=1)
 
     def _moments(self, x: Tensor, outputs: Sequence[str], spread: bool) -> list[Tensor]:
         """The mean, and the deviation if it is wanted and there is one: each (N, outputs)."""

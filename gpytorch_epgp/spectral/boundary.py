@@ -13,7 +13,7 @@ from ..algebra import Component, decompose
 from ..pde import PDESystem, Wall
 from .measures import Lattice
 from .multipliers import position_monomials
-from .symmetry import GENERAL_WAY, Mirror, field_signs, slab_lattice
+from .symmetry import GENERAL_WAY, ConditionError, Mirror, field_signs, slab_lattice
 from .transversal import constant_along, free_axes
 
 
@@ -70,9 +70,9 @@ def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall, Sequen
     return Boundary(tuple(mirrors), lattices, scattering[0] if scattering else None)
 
 
-def _refusal(walls: Sequence[Wall], reason: str) -> ValueError:
+def _refusal(walls: Sequence[Wall], reason: str) -> ConditionError:
     texts = "; ".join(repr(wall.text) for wall in walls)
-    return ValueError(
+    return ConditionError(
         f"The conditions {texts} cannot be built into the kernel: {reason}, as Dirichlet and Neumann "
         f"conditions are for heat and waves. {GENERAL_WAY}"
     )
@@ -102,7 +102,7 @@ def boundary_components(system: PDESystem, boundary: Boundary) -> tuple[list[Com
     if wall is not None:
         free, constant = facing(free, wall.axis), facing(constant, wall.axis)
     if any(powers[axis] for powers in position_monomials(free + constant) for axis in boundary.lattices):
-        raise ValueError(
+        raise ConditionError(
             f"Some of the multipliers are polynomials along a periodic or walled coordinate. {GENERAL_WAY}"
         )
     return free, constant
@@ -124,7 +124,7 @@ def _lattice_components(
             bound.append(component)
         else:
             names = ", ".join(system.coords[axis] for axis in axes)
-            raise ValueError(
+            raise ConditionError(
                 f"The equations tie the frequencies along {names}, so that walls or periods there leave only "
                 f"zero, or resonances. {GENERAL_WAY}"
             )

@@ -18,7 +18,7 @@ from .frame import Frame
 from .multipliers import MultiplierTable, Row, position_monomials, rows_of
 from .scattering import Scattering
 from .sheet import Parts, Readout, Sheet, Term
-from .symmetry import GENERAL_WAY, split_by_parity
+from .symmetry import GENERAL_WAY, ConditionError, split_by_parity
 from .tensors import nonzero
 
 ChartAxes = Sequence[tuple[int, ...]] | str | None
@@ -65,7 +65,7 @@ class SheetBuilder:
             [(c, self._charts(c, None)) for c in constant], False
         )
         if not sheets:
-            raise ValueError(
+            raise ConditionError(
                 "These conditions leave only the zero solution, or solutions at exceptional frequencies, "
                 f"which a kernel cannot hold. {GENERAL_WAY}"
             )

@@ -69,10 +69,14 @@ class CoefficientPrior:
     def size(num_coords: int) -> int:
         return sum(_block_sizes(num_coords).values())
 
-    def start(self, spread: float, reference: float) -> Tensor:
+    def start(self, spread: float, reference: float, power: float | None = None) -> Tensor:
         """The shared row of `raw` for a measure that falls off beyond the radius `spread`."""
-        decay = BLOCKS["power"].mean * math.log(reference / spread)
-        values = {"decay": decay, "margin": -math.log(2 * spread)}
+        power = BLOCKS["power"].mean if power is None else power
+        values = {
+            "decay": power * math.log(reference / spread),
+            "power": power,
+            "margin": -math.log(2 * spread),
+        }
         rows = [values.get(name, BLOCKS[name].mean) for name, size in self.sizes.items() for _ in range(size)]
         return self.mean.new_tensor(rows) - self.mean
 

@@ -14,9 +14,13 @@ from .multipliers import Row, rows_of
 from .polynomials import terms_of
 
 GENERAL_WAY = (
-    "Leave the condition out and give it as data instead: points on the boundary, of any shape, with the "
-    "value that the condition prescribes, and outputs= for normal derivatives."
+    "fit(system, ...) meets any condition at points of the boundary, and model.as_prior() then gives a mean "
+    "and a kernel that meet it."
 )
+
+
+class ConditionError(ValueError):
+    """A kernel cannot build in a condition or a period."""
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 def to_bits(values: Any) -> Tensor:
@@ -15,6 +16,13 @@ def to_bits(values: Any) -> Tensor:
 
 def from_bits(bits: Tensor) -> Tensor:
     return bits.view(torch.float64)
+
+
+def resize_buffers(module: nn.Module, names: Sequence[str], state: Mapping[str, Tensor], prefix: str) -> None:
+    """Give buffers whose size the data decides the sizes that they have in `state`, so that it can be loaded."""
+    for name in names:
+        if prefix + name in state:
+            setattr(module, name, torch.empty_like(state[prefix + name], device=getattr(module, name).device))
 
 
 def violated(condition: Tensor) -> bool:

@@ -43,3 +43,15 @@ class RunawayFieldWarning(FitWarning):
 
 class ExtrapolationWarning(FitWarning):
     """A prediction lies so far outside the data that it means nothing."""
+
+
+class ConditionWarning(FitWarning):
+    """A condition is missed at fresh points of the boundary."""
+
+
+class OpenFieldWarning(FitWarning):
+    """There are no measurements, and the conditions alone do not determine the field."""
+
+
+class MissingSourcesWarning(FitWarning):
+    """The region is not convex, and the system has no sources with which to follow it."""

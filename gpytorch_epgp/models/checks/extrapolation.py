@@ -4,17 +4,59 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...boundary import Layout
+from ...pde import PDESystem
 from ...spectral.frame import Frame
+from ...spectral.tensors import is_transformed
 from .categories import ExtrapolationWarning
 
 RUNAWAY = 10.0  # A field of this many times the data's deviation is no longer an estimate of it.
 _NEAR, _FAR = 0.1, 1.0  # Distances from the data's box, in halves of its natural lengths.
 _UNINFORMED = 0.5  # A deviation of this share of the data's own says that the data no longer matters.
 _PROBED_POINTS = 8
+
+
+def check_inside(points: Tensor, system: PDESystem, what: str) -> None:
+    """Refuse `points` (..., n) that lie outside the system's region."""
+    if system.region is None or points.is_meta or is_transformed():
+        return
+    flat = points.detach().reshape(-1, len(system.coords)).cpu().numpy()
+    if len(outside := (~system.region.contains(flat, system.coords)).nonzero()[0]):
+        raise ValueError(
+            f"{len(outside)} of the {len(flat)} {what} lie outside the region {system.region}, the first in row "
+            f"{outside[0]}, at ({', '.join(system.coords)}) = {_place(flat[outside[0]])}. Check the order of the "
+            "columns and the units; system.region.contains(x, system.coords) says which points are inside."
+        )
+
+
+def warn_if_unsampled(points: Tensor, layout: Layout) -> None:
+    """Warn at `points` beyond the window in which conditions on an unbounded place were imposed."""
+    system, flat = layout.system, points.cpu().numpy()
+    exact = {flat.number for flat in system.built_in if flat.is_whole}
+    slack = 1e-6 * np.diff(layout.window, axis=0)[0]
+    is_beyond = (
+        np.stack([flat < layout.window[0] - slack, flat > layout.window[1] + slack], 1) & layout.is_cut
+    )
+    has_ends = layout.clock is None and layout.is_open.all()
+    if len(exact) < len(system.conditions) and is_beyond.any() and not has_ends and len(system.coords) > 1:
+        row, _, axis = np.argwhere(is_beyond)[0]
+        name, (low, high) = system.coords[axis], layout.window[:, axis]
+        warnings.warn(
+            f"The point {_place(flat[row])} lies beyond {name} = {low:.4g} to {high:.4g}, where the conditions "
+            f"were imposed. Bound {name} in the region, or pass fit a domain= that holds the point.",
+            ExtrapolationWarning,
+            stacklevel=5,
+        )
+
+
+def _place(point: Any) -> str:
+    return f"({', '.join(f'{value:.4g}' for value in point.tolist())})"
 
 
 @torch.no_grad()
@@ -31,10 +73,9 @@ def warn_if_far(points: Tensor, frame: Frame, relative_deviations: Callable[[Ten
     is_lost = deviations > torch.where(distances > _FAR, _UNINFORMED, RUNAWAY)
     if is_lost.any():
         worst = int((deviations * is_lost).argmax())
-        place = ", ".join(f"{value:.4g}" for value in points[numbers[worst]].tolist())
         warnings.warn(
-            f"The point ({place}) lies so far outside the data that the prediction there means nothing: its "
-            f"error bar is {float(deviations[worst]):.2g} times the deviation of the data. Predict nearer "
+            f"The point {_place(points[numbers[worst]])} lies so far outside the data that the prediction there "
+            f"means nothing: its error bar is {float(deviations[worst]):.2g} times the deviation of the data. Predict nearer "
             "to the measurements, measure there too, or declare the conditions that hold in between.",
             ExtrapolationWarning,
             stacklevel=5,

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .categories import FitWarning
+
 
 class Check(NamedTuple):
     """One check: its name, its figures in words, and the advice if it failed."""
@@ -18,6 +20,9 @@ class Check(NamedTuple):
     @property
     def passed(self) -> bool:
         return not self.advice
+
+
+Finding = tuple[Check, type[FitWarning]]  # A check, and the warning for it if it fails.
 
 
 class Report(NamedTuple):
@@ -38,6 +43,12 @@ class Report(NamedTuple):
     deviations: Tensor
     outliers: list[int]
     spreads: Tensor
+
+    @classmethod
+    def of(cls, checks: list[Check], like: Tensor) -> Report:
+        """That of a fit without measurements."""
+        none = like.new_zeros(0)
+        return cls(checks, none.long(), none.long(), none, none, none, [], none)
 
     def to_plain(self) -> dict[str, Any]:
         plain = {

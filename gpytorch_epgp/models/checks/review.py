@@ -17,7 +17,7 @@ from . import categories
 from .extrapolation import RUNAWAY
 from .held_out import BLOCK_ROWS, HeldOut
 from .outliers import gross_values, spreads_of
-from .report import Check, Report
+from .report import Check, Finding, Report
 
 _CHANCE = 1e-3  # A finding that noise alone gives more often than this is no finding.
 _LEAST_VALUES = 8  # With fewer, there is nothing to judge an output's held-out errors by.
@@ -39,8 +39,7 @@ _NAMED_SHARE = 0.25  # Outliers bend the fit, so only those this large beside th
 def review(model: FieldGP, fitted: Fitted, task: Task, left_out: Sequence[int] | None) -> Report:
     """Check the fit, and warn of each failure. `left_out` are the rows that `robust=True` set aside."""
     found = _Review(model, fitted, task, left_out)
-    checks = []
-    for run, category in (
+    runs = (
         (found.walls, categories.BeyondWallWarning),
         (found.outliers, categories.OutlierWarning),
         (found.stated_noise, categories.StatedNoiseWarning),
@@ -50,16 +49,21 @@ def review(model: FieldGP, fitted: Fitted, task: Task, left_out: Sequence[int] |
         (found.outputs, categories.IgnoredOutputWarning),
         (found.coverage, categories.OverconfidenceWarning),
         (found.runaway, categories.RunawayFieldWarning),
-    ):
-        if (check := run()) is not None:
-            checks.append(check)
-            if not check.passed:
-                warnings.warn(f"{check.finding} {check.advice}", category, stacklevel=3)
+    )
+    checks = announced([(check, category) for run, category in runs if (check := run()) is not None], 4)
     data, predicted = found.data, found.data.values - found.errors
     outliers = sorted({*found.suspects, *(left_out or ())})
     return Report(
         checks, data.points, data.outputs, data.values, predicted, found.deviations, outliers, found.spreads
     )
+
+
+def announced(findings: Sequence[Finding], stacklevel: int = 3) -> list[Check]:
+    """The checks, after a warning for each that failed."""
+    for check, category in findings:
+        if not check.passed:
+            warnings.warn(f"{check.finding} {check.advice}", category, stacklevel=stacklevel)
+    return [check for check, _ in findings]
 
 
 class _Review:
@@ -96,7 +100,7 @@ class _Review:
         learning = f" To have a parameter found, pass learn={fixed}." if fixed else ""
         return (
             f"Check the equations, the units, and that the columns are {', '.join(self.data.columns.coords)}."
-            f"{learning} A source inside the data breaks the equations too: fit a region without it."
+            f"{learning} A source inside the data breaks the equations too: cut it out with region=."
         )
 
     def walls(self) -> Check | None:
@@ -255,7 +259,9 @@ class _Review:
     def runaway(self) -> Check | None:
         if self.held_out.ridge is None or self.held_out.ridge.deviations.norm() < _LARGE_PRIOR:
             return None
-        x = self.data.midpoints(_MIDPOINTS, self.task.seed)
+        x, system = self.data.midpoints(_MIDPOINTS, self.task.seed), self.kernel.system
+        if system.region is not None and not system.region.is_convex:
+            return None
         between = Observations(x, (self.model.posterior_at(x).mean).reshape(len(x), -1), self.data.columns)
         fields = [self.fitted.mean.residual(each) for each in (between, self.data)]
         inside, seen = (float((each.values / self.spreads[each.outputs]).abs().max()) for each in fields)
@@ -265,7 +271,7 @@ class _Review:
             "size of the field",
             f"Between the points the field reaches {inside / max(seen, 1):.2g} times its largest reading.",
             "No tame solution passes through the data. The equations must hold in the whole convex hull of "
-            "the points: fit convex pieces if the region has a notch or a hole, or allow more noise.",
+            "the points: declare any notch or hole with region=, or allow more noise.",
         )
 
 

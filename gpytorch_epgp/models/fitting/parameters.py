@@ -22,7 +22,7 @@ from .objective import Objective
 from .task import Task
 
 # The scan covers this factor either way, in steps fine enough for a wave that crosses the box several times.
-_SCAN_RANGE, _SCAN_STEP = math.log(4.0), 0.05
+SCAN_RANGE, _SCAN_STEP = math.log(4.0), 0.05
 PARAMETER_ROWS = 250
 PARAMETER_NOISE = 3e-3  # Pretending this much noise widens the evidence's valleys.
 # Below this relative noise variance, rounding spoils differences. Errors found at it are upper bounds.
@@ -34,7 +34,7 @@ def scan_parameters(
     kernel: SolutionKernel, mean: SolutionMean, task: Task, adapt: Callable[[], object] = lambda: None
 ) -> bool:
     """Move each parameter in turn to the best of many values, and `adapt` to each. Says if any went far."""
-    data, steps, moved = task.data.at_most(PARAMETER_ROWS), round(_SCAN_RANGE / _SCAN_STEP), False
+    data, steps, moved = task.data.at_most(PARAMETER_ROWS), round(SCAN_RANGE / _SCAN_STEP), False
     for raw in kernel.params.trainable().values():
         start, losses = float(raw), {}
         for step in range(-steps, steps + 1):
@@ -71,11 +71,10 @@ def numerical_covariance(objective: Objective, kernel: SolutionKernel, data: Obs
 def standard_errors(kernel: SolutionKernel, covariance: Tensor) -> dict[str, float]:
     """The errors by name, for the raw parameters' `covariance`. Warns of those that are large."""
     errors = {}
-    for (name, raw), variance in zip(
-        kernel.params.trainable().items(), covariance.diag().tolist(), strict=True
-    ):
+    params = copy.deepcopy(kernel.params).requires_grad_(True)
+    for name, variance in zip(kernel.params.fitted(len(covariance)), covariance.diag().tolist(), strict=True):
         with torch.enable_grad():
-            (slope,) = torch.autograd.grad(kernel.params[name], raw)
+            (slope,) = torch.autograd.grad(params[name], params.raw(name))
         value = float(kernel.params[name])
         error = abs(float(slope)) * math.sqrt(variance) if variance < _OPEN_VARIANCE else math.inf
         errors[name] = error

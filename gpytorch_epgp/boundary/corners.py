@@ -1,0 +1,94 @@
+"""Corners, and the poles that crowd toward them (Gopal and Trefethen, 2019)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from .layout import Layout
+from .patches import Patch
+
+_TAPER = 2.5  # The nearest of N poles is about exp(-_TAPER * sqrt(N)) of the furthest away.
+_FIRST_ROOT, _ROOT_STEP = 3.0, 2.0  # The square root of their number, and how it grows.
+_ZIGZAG = 0.15  # Poles step this share of the wedge to either side, so that pairs act as dipoles.
+_NEAREST = 30.0  # In the layout's hairs.
+_ANGLES = 720
+
+
+@dataclass(eq=False)
+class Corner:
+    """A point where patches end.
+
+    Attributes:
+        ends: Each of those patches, and which of its ends (0 or 1) it is.
+        direction, opening: The middle of the wedge outside the region, and half its angle.
+        length, nearest: The range of the poles' distances.
+    """
+
+    point: ndarray
+    ends: list[tuple[Patch, int]]
+    length: float
+    nearest: float
+    direction: float = 0.0
+    opening: float = math.pi
+    root: float = _FIRST_ROOT
+
+    def distances(self, density: float = 1, shift: float = 0) -> ndarray:
+        """Those of the poles, or of `density` times as many points, from the nearest on."""
+        numbers = (np.arange(round(density * self.root**2)) + 1 - shift) / density
+        found = self.length * np.exp(-_TAPER * (self.root - np.sqrt(numbers)))
+        return found[found > self.nearest]
+
+    def poles(self) -> ndarray:
+        distances = self.distances()
+        sides = (-1.0) ** np.arange(len(distances))
+        if len(self.point) == 1:
+            return self.point + (distances * sides / 2)[:, None]
+        angles = self.direction + _ZIGZAG * self.opening * sides
+        return self.point + distances[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
+
+    def refine(self) -> bool:
+        """Add poles, unless the nearest ones are already lost in rounding."""
+        has_room = len(self.distances()) > 0.95 * self.root**2
+        self.root += _ROOT_STEP * has_room
+        return has_room
+
+
+def find_corners(
+    layout: Layout, patches: Sequence[Patch], depth: Callable[[ndarray], ndarray]
+) -> list[Corner]:
+    """The ends of these edges at which a solution may be singular. `depth` is positive inside the region."""
+    corners: list[Corner] = []
+    far = layout.window[:, layout.space][layout.is_open[:, layout.space]]
+    for patch in patches:
+        points = patch.face.at(np.array([[0.0], [1.0]]))[0]
+        is_closed = np.linalg.norm(points[0] - points[1]) < 1e3 * layout.hair
+        for end, point in enumerate([] if is_closed else points):
+            near = [each for each in corners if np.linalg.norm(each.point - point) < 1e4 * layout.hair]
+            if not near and not np.isclose(point[:, None], far, rtol=1e-9, atol=0).any():
+                corners.append(Corner(point, [], layout.length / 2, _NEAREST * layout.hair))
+                near = corners[-1:]
+            for corner in near:
+                corner.ends.append((patch, end))
+                corner.length = min(corner.length, 0.7 * float(patch.sizes[0]))
+    if len(layout.space) == 1:
+        return [each for each in corners if each.ends[0][0].conditions]
+    return [each for each in corners if _find_wedge(each, depth)]
+
+
+def _find_wedge(corner: Corner, depth: Callable[[ndarray], ndarray]) -> bool:
+    """Set the widest wedge outside the region. Says whether the corner needs poles."""
+    angles = (np.arange(_ANGLES) + 0.5) * 2 * math.pi / _ANGLES
+    around = corner.point + 1e-4 * corner.length * np.stack([np.cos(angles), np.sin(angles)], 1)
+    inside = np.flatnonzero(depth(around) > 0)
+    if not len(inside):
+        return False
+    gaps = np.diff(inside, append=inside[0] + _ANGLES)
+    corner.opening = (gaps.max() - 1) * math.pi / _ANGLES
+    corner.direction = angles[inside[gaps.argmax()]] + gaps.max() * math.pi / _ANGLES
+    is_notch = corner.opening < 0.45 * math.pi
+    return gaps.max() > 1 and (is_notch or any(patch.conditions for patch, _ in corner.ends))

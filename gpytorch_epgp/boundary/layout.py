@@ -1,0 +1,157 @@
+"""A system's region as geometry: its section in space, its faces, and the window in which they are used."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from ..algebra import quadrics
+from ..pde import PDESystem
+from ..regions import Box
+from ..regions.faces import Face
+from .window import plane_positions, region_bounds, time_axis, travel
+
+_MARGIN, _WIDEST_MARGIN = 0.25, 4.0  # Around the core where the region goes on, in its widths.
+_FAR = {2: 3e4, 3: 30.0}  # By dimension: a steady field feels its boundary this many widths away.
+_HAIR = 1e-12  # Of the region's size: the step that tells the two sides of a face apart.
+
+
+def open_sides(system: PDESystem) -> ndarray:
+    """The sides (2, n) toward which solutions must stay bounded: where a given region has no end in space."""
+    if system.region is None:
+        return np.zeros((2, len(system.coords)), dtype=bool)
+    is_open, marks, time = np.isinf(region_bounds(system)), system.region.marks(), time_axis(system)
+    for axis, name in enumerate(system.coords):
+        if axis == time or name in system.periodic or (plane_positions(system, axis) and not marks.get(name)):
+            is_open[:, axis] = False
+    return is_open
+
+
+class Layout:
+    """The region of `system` around the box `core` (2, n). Conditions' planes close what it leaves open.
+
+    Attributes:
+        time: The column of time, if there is one and the region does not change with it.
+        space: The other columns. Faces and points are in these.
+        window: The box (2, n) in which conditions are sampled.
+        is_cut: The sides (2, n) of the window beyond which the region goes on.
+        length: The longest side of the core in space.
+        quadrics: Those of each variety of positive dimension, which has sources if it has any.
+    """
+
+    def __init__(self, system: PDESystem, core: ndarray) -> None:
+        self.system, self.core, self.region = system, core, system.region or Box()
+        self.clock, self.is_open = time_axis(system), open_sides(system)
+        outermost, *others = self.region.shapes()
+        shapes = others if isinstance(outermost, Box) else [outermost, *others]
+        is_moving = self.clock is not None and any(system.coords[self.clock] in s.coords for s in shapes)
+        self.time = None if is_moving else self.clock
+        self.space = [axis for axis in range(len(system.coords)) if axis != self.time]
+        self.length = float(max(np.diff(core, axis=0)[0, self.space], default=1.0))
+        components = [each for each in system.components if each.dimension or len(system.coords) == 1]
+        is_plain = not is_moving and not system.periodic
+        self.quadrics = [quadrics(each, self.time, system.names.point) * is_plain for each in components]
+        self.window, self.is_cut = core.copy(), np.isinf(region_bounds(system))
+        for axis, name in enumerate(system.coords):
+            if not self.region.marks().get(name):
+                self.is_cut[:, axis] = ~np.isin(core[:, axis], plane_positions(system, axis))
+            if name in system.periodic:
+                self.window[1, axis], self.is_cut[:, axis] = core[0, axis] + system.periodic[name], False
+            elif axis != self.clock:
+                self.window[:, axis] += self.is_cut[:, axis] * [-1, 1] * self._margin(axis)
+        self.names = [system.coords[axis] for axis in self.space]
+        self.hair = _HAIR * self.length + 16 * np.finfo(float).eps * np.abs(core[:, self.space]).max(
+            initial=0
+        )
+
+    @property
+    def duration(self) -> float:
+        return 0.0 if self.clock is None else float(np.diff(self.core[:, self.clock])[0])
+
+    @property
+    def shown(self) -> ndarray:
+        """A box (2, n) for pictures: the core, and some of what lies around it."""
+        middle = self.core.mean(0)
+        return np.where(self.is_open, middle + 3 * (self.core - middle), self.core)
+
+    @property
+    def has_sources(self) -> bool:
+        return any(self.quadrics)
+
+    @property
+    def diffuses(self) -> bool:
+        return any(each.diffusivity is not None for factors in self.quadrics for each in factors)
+
+    @property
+    def oscillates(self) -> bool:
+        return any(each.oscillates for factors in self.quadrics for each in factors)
+
+    @property
+    def is_steady_and_open(self) -> bool:
+        return self.clock is None and bool(self.is_open.any())
+
+    def _margin(self, axis: int) -> float:
+        width = float(np.diff(self.core[:, axis])[0])
+        if self.clock is not None:
+            distance = travel(self.system, self.clock, axis, self.duration)
+            return min(max(distance, _MARGIN * width), _WIDEST_MARGIN * width)
+        reaches_far = self.is_steady_and_open and self.has_sources and not self.oscillates
+        return self.length * (_FAR.get(len(self.space), _MARGIN) if reaches_far else _MARGIN)
+
+    def depth(self, points: ndarray) -> ndarray:
+        """Positive at the points (N, space) inside the region, and negative outside."""
+        if not self.space:
+            return np.ones(len(points))
+        is_closed = ~self.is_open[:, self.space]
+        ends = np.where(is_closed, self.window[:, self.space], [[-np.inf], [np.inf]])
+        units = dict.fromkeys(self.names, 1.0)
+        own = self.region.depth(dict(zip(self.names, points.T, strict=True)), units)
+        return np.minimum(own, np.minimum(points - ends[0], ends[1] - points).min(1))
+
+    def holds(self, face: Face, points: ndarray, normals: ndarray) -> ndarray:
+        """Which of these points of `face` lie on the boundary or, for a cut, in the region."""
+        hair = self.hair + 16 * np.finfo(float).eps * np.abs(points).max(1, keepdims=True, initial=0)
+        if face.is_cut:
+            return self.depth(points) >= -1e6 * self.hair * (face.dimension < len(self.space))
+        return (self.depth(points - hair * normals) > 0) & (self.depth(points + hair * normals) < 0)
+
+    def faces(self) -> list[Face]:
+        """Those of the region, and the window's own where it closes the region."""
+        window, marks = self.window[:, self.space], self.region.marks()
+        found = self.region.faces(self.names, window) if self.space else []
+        for face in Box(**dict(zip(self.names, window.T, strict=True))).faces(self.names, window):
+            axis, _, sign = face.plane or (0, 0, 0)
+            if not marks.get(self.names[axis]) and not self.is_open[int(sign > 0), self.space[axis]]:
+                found.append(replace(face, names=frozenset()))
+        axes = [face.plane and self.space[face.plane[0]] for face in found]
+        return [
+            replace(face, names=frozenset()) if axis is not None and axis == self.clock else face
+            for face, axis in zip(found, axes, strict=True)
+            if axis is None or self.system.coords[axis] not in self.system.periodic
+        ]
+
+    def cut(self, fixed: Sequence[tuple[int, float]]) -> Face:
+        """The part of the window in which some columns of space have these values."""
+        box = self.window.copy()
+        for axis, value in fixed:
+            box[:, axis] = value
+        return Face(box[:, self.space], np.zeros(len(self.space)))
+
+    def with_time(self, points: ndarray, times: ndarray | float) -> ndarray:
+        """Points (N, space) in all the system's columns."""
+        return points if self.time is None else np.insert(points, self.time, times, axis=1)
+
+    def interior(self, count: int) -> ndarray:
+        """Up to `count` points (N, n) of the region in its core, or around the core if that is a hole."""
+        generator, middle = np.random.default_rng(0), self.core.mean(0)
+        for growth in (1, 3):
+            box = np.clip(middle + growth * (self.core - middle), *self.window)
+            points = generator.uniform(*box, (100 * count, len(middle)))
+            if len(points := points[self.depth(points[:, self.space]) > 0]) >= count:
+                break
+        if not len(points):
+            raise ValueError(f"The region {self.region} is empty, or too thin to find a point in it.")
+        return points[:count]

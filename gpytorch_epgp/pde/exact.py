@@ -1,0 +1,53 @@
+"""Choosing the conditions that a closed form can meet, values and all."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+from ..regions import Region
+from .errors import EquationError
+from .forms import Form
+from .names import Names
+from .particular import Particular
+from .walls import Boundary, Flat
+
+_MOST_UNKNOWNS = 120  # A longer search costs more than meeting the conditions numerically does.
+
+
+def exactly_met(
+    rows: Sequence[Form], flats: Sequence[Flat], periods: Boundary, names: Names, region: Region | None
+) -> tuple[list[Flat], Particular]:
+    """A solution that meets all `flats`; or else those in space, or those without values, or none."""
+    homogeneous = [flat for flat in flats if flat.is_homogeneous]
+    lateral = [flat for flat in flats if flat.plane[0] != names.time]
+    choices = [[*flats], [f for f in flats if f in lateral or f in homogeneous], lateral, homogeneous]
+    for number, choice in enumerate(choices):
+        if choice and choice not in choices[:number]:
+            with contextlib.suppress(EquationError):
+                is_plain = region is None and choice == homogeneous
+                limit = () if is_plain else (_MOST_UNKNOWNS,)
+                found = Particular(rows, periods.with_walls(choice, names), names, *limit)
+                if is_plain or _suits_infinity(found, names, region):
+                    return choice, found
+    return [], Particular(rows, periods.with_walls([], names), names)
+
+
+def _suits_infinity(solution: Particular, names: Names, region: Region | None) -> bool:
+    """Whether it is sure to stay bounded where the region is not, and to bring no wave in."""
+    for axis, name in enumerate(names.coords if region else ()):
+        assert region is not None
+        ends = region.bounds().get(name, (-math.inf, math.inf))
+        for side in (
+            s for s, end in zip((-1, 1), ends, strict=True) if math.isinf(end) and axis != names.time
+        ):
+            for exponent, vector in solution.waves.items():
+                rate = side * complex(exponent[axis].xreplace(names.point))
+                grows = rate.real > 0 or (
+                    rate.real == 0 and any(e.has(names.positions[axis]) for e in vector)
+                )
+                may_come_in = (
+                    names.is_complex and names.time is None and rate.imag and any(map(math.isfinite, ends))
+                )
+                if grows or may_come_in:
+                    return False
+    return True

@@ -1,0 +1,202 @@
+"""What all regions share, and the difference of two."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy import ndarray
+
+from .faces import Face
+
+Columns = Mapping[str, ndarray]
+Bounds = dict[str, tuple[float, float]]
+
+SLACK = 1e-6  # Of a region's size: a point that float32 has rounded off the boundary is still on it.
+RESERVED_NAMES = ("boundary", "outside", "holes")
+
+
+class Region:
+    """A closed set of points, in named coordinates. Along any other coordinate it is unbounded.
+
+    `a - b` is `a` without `b`, and so `a - (Box() - b)` is what the two share. Regions are immutable.
+
+    Attributes:
+        name: What conditions call its boundary, as in "u = 0 on pipe"; or None.
+        coords: The coordinates that it names.
+        is_convex: Whether it is known to be convex.
+
+    Example:
+        >>> ring = Ball(x=0, y=0, radius=2) - Ball(x=0, y=0, radius=1)
+        >>> ring.contains([[0, 0], [1.5, 0]], "x y").tolist()
+        [False, True]
+    """
+
+    kinds: ClassVar[dict[str, type[Region]]] = {}
+    name: str | None = None
+    coords: tuple[str, ...]
+    is_convex = True
+
+    def __init_subclass__(cls) -> None:
+        Region.kinds[cls.__name__] = cls
+
+    def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        """Positive inside and negative outside; near the boundary, the distance from it in `units`."""
+        raise NotImplementedError
+
+    def bounds(self) -> Bounds:
+        """The range, which may be infinite, of each of `coords`."""
+        raise NotImplementedError
+
+    def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
+        """Pieces that hold all the boundary inside `box` (2, n). Other coordinates are ignored."""
+        raise NotImplementedError
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of its constructor, as plain data."""
+        raise NotImplementedError
+
+    def shapes(self) -> Iterator[Region]:
+        """The boxes, balls and polygons that it is made of, the outermost first."""
+        yield self
+
+    def marks(self) -> dict[str, list[float]]:
+        """For each coordinate, the finite bounds of all its shapes."""
+        found: dict[str, list[float]] = {}
+        for shape in self.shapes():
+            for name, ends in shape.bounds().items():
+                found.setdefault(name, []).extend(filter(math.isfinite, ends))
+        return found
+
+    def contains(self, points: Any, coords: str | Sequence[str] | None = None) -> ndarray:
+        """Whether each of `points` (..., n) lies in the region or on its boundary.
+
+        Args:
+            points: An array or a tensor on the CPU.
+            coords: The names of its columns. Default: the region's own, in their order.
+        """
+        names = self.coords if coords is None else names_of(coords)
+        points = np.asarray(points, dtype=float)
+        if points.shape[-1:] != (len(names),) or not set(self.coords) <= set(names):
+            raise ValueError(
+                f"The region needs the columns {list(self.coords)}, but got {list(names)} for points of the "
+                f"shape {points.shape}."
+            )
+        flat = points.reshape(-1, len(names))
+        units = {name: np.ptp(marks) or abs(marks[0]) for name, marks in self.marks().items() if marks}
+        units = {
+            n: units.get(n) or np.abs(c).max(initial=0) or 1.0 for n, c in zip(names, flat.T, strict=True)
+        }
+        return self._holds(dict(zip(names, flat.T, strict=True)), units).reshape(points.shape[:-1])
+
+    def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        return self.depth(columns, units) >= -SLACK
+
+    def __sub__(self, other: Region) -> Region:
+        return Difference(self, other) if isinstance(other, Region) else NotImplemented
+
+    def to_dict(self) -> dict[str, Any]:
+        """The region as str, float, list, dict and None."""
+        return {"kind": type(self).__name__, "arguments": self.arguments()}
+
+    @staticmethod
+    def from_dict(data: Mapping[str, Any]) -> Region:
+        """The region that `to_dict` wrote."""
+        try:
+            kind, arguments = Region.kinds[data["kind"]], dict(data["arguments"])
+            if kind is Difference:
+                arguments = {key: Region.from_dict(value) for key, value in arguments.items()}
+            return kind(**arguments)
+        except (KeyError, TypeError) as error:
+            raise ValueError("This is not a stored region. Pass what to_dict() returned.") from error
+
+    def __eq__(self, other: object) -> bool:
+        return self.to_dict() == other.to_dict() if isinstance(other, Region) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.bounds().items()))
+
+    def __repr__(self) -> str:
+        given = (f"{key}={value!r}" for key, value in self.arguments().items() if value not in (None, []))
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def _take_name(self, name: Any) -> frozenset[str]:
+        """Set the name, and return all that its faces answer to."""
+        if name is not None and (
+            not isinstance(name, str) or not name.isidentifier() or name in RESERVED_NAMES
+        ):
+            raise ValueError(
+                f'name must be one word other than {RESERVED_NAMES}, such as "pipe"; got {name!r}.'
+            )
+        self.name = name
+        return frozenset(filter(None, ("boundary", "outside", name)))
+
+
+class Difference(Region):
+    """`whole` without `hole`, which may also be a notch."""
+
+    def __init__(self, whole: Region, hole: Region) -> None:
+        self.whole, self.hole = whole, hole
+        is_overlap = isinstance(hole, Difference) and not hole.whole.coords and hole.hole.is_convex
+        self.is_convex = whole.is_convex and is_overlap
+        self.coords = tuple(dict.fromkeys(whole.coords + hole.coords))
+
+    def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        return np.minimum(self.whole.depth(columns, units), -self.hole.depth(columns, units))
+
+    def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        """Where a notch is flush with the whole, their boundaries touch, but no region lies between."""
+        holds = self.whole._holds(columns, units) & (self.depth(columns, units) >= -SLACK)
+        on_both = [np.abs(each.depth(columns, units)) <= SLACK for each in (self.whole, self.hole)]
+        if len(doubtful := np.flatnonzero(holds & on_both[0] & on_both[1])):
+            steps = (
+                30 * SLACK * np.array(list(itertools.product((-1, -0.1, 0.1, 1), repeat=len(self.coords))))
+            )
+            around = {
+                name: (columns[name][doubtful, None] + step * units[name]).ravel()
+                for name, step in zip(self.coords, steps.T, strict=True)
+            }
+            holds[doubtful] = (self.depth(around, units) > 0).reshape(len(doubtful), -1).any(1)
+        return holds
+
+    def bounds(self) -> Bounds:
+        return dict.fromkeys(self.coords, (-math.inf, math.inf)) | self.whole.bounds()
+
+    def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
+        inner = self.hole.faces(coords, clipped(box, coords, self.whole.bounds()))
+        return [*self.whole.faces(coords, box), *(face.reversed() for face in inner)]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"whole": self.whole.to_dict(), "hole": self.hole.to_dict()}
+
+    def shapes(self) -> Iterator[Region]:
+        yield from self.whole.shapes()
+        yield from self.hole.shapes()
+
+    def __repr__(self) -> str:
+        return f"{self.whole} - " + (
+            f"({self.hole})" if isinstance(self.hole, Difference) else f"{self.hole}"
+        )
+
+
+def clipped(box: ndarray, coords: Sequence[str], bounds: Bounds) -> ndarray:
+    """The part of `box` (2, n) within `bounds`."""
+    low, high = np.array([bounds.get(name, (-math.inf, math.inf)) for name in coords]).reshape(-1, 2).T
+    return np.stack([np.maximum(box[0], low), np.minimum(box[1], high)])
+
+
+def names_of(coords: str | Sequence[str]) -> tuple[str, ...]:
+    return tuple(coords.replace(",", " ").split() if isinstance(coords, str) else map(str, coords))
+
+
+def finite(value: Any, what: str) -> float:
+    """`value` as a float, or an error that says `what` it is."""
+    number = value.item() if getattr(value, "ndim", None) == 0 else value
+    is_real = isinstance(number, numbers.Real) or getattr(number, "is_comparable", False)
+    if isinstance(number, bool) or not is_real or not math.isfinite(number):
+        raise ValueError(f"{what} must be a finite number; got {value!r}.")
+    return float(number)

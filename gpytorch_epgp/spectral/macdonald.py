@@ -1,0 +1,59 @@
+"""The Macdonald functions K of complex arguments, which torch lacks, with derivatives of every order."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+
+def scaled_macdonald(z: Tensor, order: int) -> Tensor:
+    """exp(z) K(z) of the order 0 or 1. SciPy computes it, on the CPU."""
+    return _Scaled.apply(z, order)
+
+
+class _Scaled(torch.autograd.Function):
+    @staticmethod
+    def forward(z: Tensor, order: int) -> Tensor:
+        if z.is_meta:
+            return torch.empty_like(z)
+        return torch.from_numpy(_values(z.detach().resolve_conj().cpu().numpy(), order)).to(z)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        ctx.order = inputs[1]
+        ctx.save_for_backward(inputs[0])
+        ctx.save_for_forward(inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient * _slope(*ctx.saved_tensors, ctx.order).conj(), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent * _slope(*ctx.saved_tensors, ctx.order)
+
+    @staticmethod
+    def vmap(_: Any, in_dims: tuple[int, None], z: Tensor, order: int) -> tuple[Tensor, int]:
+        return scaled_macdonald(z, order), in_dims[0]
+
+
+def _slope(z: Tensor, order: int) -> Tensor:
+    zeroth, first = scaled_macdonald(z, 0), scaled_macdonald(z, 1)
+    return first - zeroth - first / z if order else zeroth - first
+
+
+def _values(z: np.ndarray, order: int) -> np.ndarray:
+    """On the real and the imaginary axis, the real Bessel functions are ten times as quick."""
+    if not z.imag.any():
+        return (special.k1e if order else special.k0e)(z.real)
+    if z.real.any():
+        return special.kve(order, z)
+    size = np.abs(z.imag)
+    bessel, neumann = (special.j1(size), special.y1(size)) if order else (special.j0(size), special.y0(size))
+    real, imaginary = (-bessel, -neumann) if order else (-neumann, bessel)
+    return math.pi / 2 * (real - 1j * np.sign(z.imag) * imaginary) * np.exp(z)
