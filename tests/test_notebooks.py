@@ -41,8 +41,8 @@ def test_stored_outputs_are_complete_small_and_clean(path):
         assert output["output_type"] != "error" and output.get("name") != "stderr"
 
 
-def test_all_six_share_one_install_cell():
-    assert len(NOTEBOOKS) == 6
+def test_all_seven_share_one_install_cell():
+    assert len(NOTEBOOKS) == 7
     assert len({"".join(code_cells(path)[0]["source"]) for path in NOTEBOOKS}) == 1
 
 

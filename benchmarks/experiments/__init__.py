@@ -1,6 +1,6 @@
 """Each experiment takes the settings and yields tables."""
 
-from . import beyond, checks, measured, paper, scaling, speed, stress
+from . import beyond, checks, measured, paper, regions, scaling, speed, stress
 
 EXPERIMENTS = {
     "stress": stress.stress,
@@ -8,6 +8,9 @@ EXPERIMENTS = {
     "warnings": checks.warning_rates,
     "robust": checks.robust,
     "readings": checks.readings,
+    "peers": regions.peers,
+    "elements": regions.elements,
+    "survey": regions.survey,
     "maxwell": paper.maxwell,
     "wave": paper.wave,
     "wave_kinds": paper.wave_kinds,

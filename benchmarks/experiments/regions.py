@@ -1,18 +1,26 @@
 """Regions and conditions: the peers' problems, finite elements, and fields around their sources."""
 
 import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 import torch
 
-from gpytorch_epgp import FieldGP, FitWarning, fit
+from gpytorch_epgp import FieldGP, FitWarning, PDESystem, fit, systems
+from gpytorch_epgp.regions import Ball, Box
 
-from ..harness import Settings, Table, timed
-from ..problems.peers import PEERS, Posed
+from .. import problems
+from ..baselines.standards import equivalent_sources
+from ..harness import Settings, Table, fitted, held_out_rmse, rmse, timed
+from ..problems import series
+from ..problems.peers import FOUR_DISCS, PEERS, SQUARE, Posed
 
 _POINTS = 1000
+_TARGET = 1e-6
 
 
 class Outcome(NamedTuple):
@@ -68,4 +76,74 @@ def peers(settings: Settings) -> Iterator[Table]:
         posed = PEERS[name]()
         found = solved(posed)
         table.add(name, *found[:3], posed.published or "", ", ".join(found.warned).replace("Warning", ""))
+    yield table
+
+
+def _kirsch_plate(fem: Any) -> tuple[Posed, Callable[[int], Callable[[], Any]]]:
+    """A plate with a free hole, whose outer edge is moved as Kirsch's solution says."""
+    box = (-1, 1, -1, 1)
+
+    def truth(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return series.kirsch(x + 1j * y, x - 1j * y, 1, 0.5, 0.3)[:, None].view(float)
+
+    x, y = sympy.symbols("x y", real=True)
+    moved = series.kirsch(x + sympy.I * y, x - sympy.I * y, 1, 0.5, 0.3).as_real_imag()
+    sides = [f"{u} = {part} on outside" for u, part in zip("uv", moved, strict=True)]
+    sides += ["(2*u_x + v_y)*nx + (u_y + v_x)/2*ny = (u_y + v_x)/2*nx + (u_x + 2*v_y)*ny = 0 on holes"]
+    equations = ["1.5*(u_x + v_y)_x + 0.5*Δu = 0", "1.5*(u_x + v_y)_y + 0.5*Δv = 0"]
+    system = PDESystem(equations, "x y", "u v", conditions=sides, region=SQUARE - Ball(x=0, y=0, radius=0.3))
+    return Posed(system, truth), lambda level: partial(
+        fem.stressed_plate, fem.holed_plate(box, [(0, 0, 0.3)], 0.2, level), box, (1, 0.5), truth
+    )
+
+
+def elements(settings: Settings) -> Iterator[Table]:
+    from ..baselines import elements as fem
+
+    table = Table(
+        f"Seconds to a relative error of {_TARGET:g}, and the error reached. Meshing is left out.",
+        ["problem", "seconds", "error", "covered", "elements: seconds", "error", "halvings"],
+    )
+    box = (-0.5, 0.5, -0.5, 0.5)
+    cases = {
+        "stressed plate": lambda: _kirsch_plate(fem),
+        "L-shape": lambda: (
+            PEERS["D10"](),
+            lambda level: partial(
+                fem.dirichlet, fem.graded_l_shape(level + 3), lambda x, y: 0, lambda x, y: 1
+            ),
+        ),
+        "four holes": lambda: (
+            PEERS["P1"](),
+            lambda level: partial(
+                fem.dirichlet, fem.holed_plate(box, FOUR_DISCS, 0.05, level), lambda *x: fem.on_box(x, box)
+            ),
+        ),
+    }
+    for name in settings.some(list(cases)):
+        posed, meshed = cases[name]()
+        ours, x = solved(replace(posed, options={"tolerance": _TARGET})), shown_points(posed)
+        for level in range(1 if settings.quick else 6):
+            (field, seconds), truth = timed(meshed(level)), posed.truth(*x.T)
+            if (error := float(np.linalg.norm(field(*x.T) - truth) / np.linalg.norm(truth))) < _TARGET:
+                break
+        table.add(name, ours.seconds, ours.error, ours.covered, seconds, error, level)
+    yield table
+
+
+def survey(settings: Settings) -> Iterator[Table]:
+    if settings.skips_measured_sets():
+        return
+    table = Table(
+        "Flight lines with Box(z=(0, None)): RMSE in nT, and the field's deviation by height.",
+        ["split", "RMSE", "harmonica", "seconds", "measured", "at 2 km", "at 5 km"],
+    )
+    for held_out in settings.some([(50, 54, 58), (49, 53, 57), (51, 55, 59), (48, 52, 56, 60)]):
+        problem, lines = problems.flight_lines(settings.data, held_out)
+        model, seconds = fitted(problem, systems.laplace(3, region=Box(z=(0, None))))
+        theirs = rmse(equivalent_sources(problem, lines)[0], problem.y_test)
+        above = [torch.cat([problem.x[:, :2], torch.full_like(problem.x[:, 2:], z)], 1) for z in (2e3, 5e3)]
+        with torch.no_grad():
+            sizes = [float(each.std()) for each in (problem.y, *(model(x).mean for x in above))]
+        table.add(problem.name, held_out_rmse(model, problem), theirs, seconds, *sizes)
     yield table

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy import ndarray, pi
@@ -85,17 +86,11 @@ def hard_disc(k: float, radius: float) -> Field:
     ).sum(0)
 
 
-def kirsch(lam: float, mu: float, radius: float) -> Field:
-    """The displacements (N, 2) around a free hole in a plane under unit tension along x (Kirsch, 1898)."""
-    kappa = (lam + 3 * mu) / (lam + mu)
-
-    def field(x: ndarray, y: ndarray) -> ndarray:
-        z = x + 1j * y
-        phi, slope = (z + 2 * radius**2 / z) / 4, (1 - 2 * radius**2 / z**2) / 4
-        w = (kappa * phi - z * slope.conj() + (z + radius**2 / z - radius**4 / z**3).conj() / 2) / (2 * mu)
-        return np.stack([w.real, w.imag], -1)
-
-    return field
+def kirsch(z: Any, conjugate: Any, lam: float, mu: float, radius: float) -> Any:
+    """u + iv at z = x + iy, around a free hole in a plane under unit tension along x (Kirsch, 1898)."""
+    kappa, a = (lam + 3 * mu) / (lam + mu), radius**2
+    first = kappa * (z + 2 * a / z) - z * (1 - 2 * a / conjugate**2)
+    return (first + 2 * (conjugate + a / conjugate - a**2 / conjugate**3)) / (8 * mu)
 
 
 def twice_integrated(source: Field, start: float, end: float, value: float, slope: float) -> Field:

@@ -149,7 +149,7 @@ class Layout:
         generator, middle = np.random.default_rng(0), self.core.mean(0)
         for growth in (1, 3):
             box = np.clip(middle + growth * (self.core - middle), *self.window)
-            points = generator.uniform(*box, (100 * count, len(middle)))
+            points = generator.uniform(box[0], box[1], (100 * count, len(middle)))
             if len(points := points[self.depth(points[:, self.space]) > 0]) >= count:
                 break
         if not len(points):

@@ -82,9 +82,8 @@ class Mesh:
         core, dimension = self.layout.core[:, self.layout.space], patch.face.dimension
         size = self.layout.length / (_FIRST_CELLS if dimension < 2 else 2 if dimension < 4 else 1)
         if patch.face.surface and len(self.layout.space) == 2:
-            turn = np.linalg.norm(
-                np.diff(patch.face.at(np.linspace(0, 1, 9)[:, None])[1], axis=0), axis=1
-            ).sum()
+            normals = patch.face.at(np.linspace(0, 1, 9)[:, None])[1]
+            turn = np.linalg.norm(np.diff(normals, axis=0), axis=1).sum()
             size = min(size, patch.sizes[0] / max(1, 2 * turn))
         while True:
             points = patch.centres()[0]
@@ -93,7 +92,7 @@ class Mesh:
                 return
 
     def approach(self, points: ndarray, most_cells: int) -> None:
-        """Split the cells without conditions that the measurements at `points` (N, space) are near enough to tell apart."""
+        """Split the cells without conditions that measurements at `points` (N, space) can tell apart."""
         tree = KDTree(np.unique(points, axis=0))
         for share in 2.0 ** np.arange(3, -2.1, -0.5):
             for patch in (each for each in [*self.sides, *self.starts] if not each.conditions):

@@ -165,7 +165,8 @@ def _pieces(layout: Layout, face: Face, conditions: Sequence[Condition]) -> list
     # A very long edge has its features in the core, so that gets a grid of its own.
     (start, end), grid = face.at(np.array([[0.0], [1.0]]))[0], np.linspace(1e-7, 1 - 1e-7, _SEARCH_POINTS)
     if face.free:
-        inner = np.linspace(*layout.core[:, layout.space[face.free[0]]], _SEARCH_POINTS) - start[face.free[0]]
+        low, high = layout.core[:, layout.space[face.free[0]]]
+        inner = np.linspace(low, high, _SEARCH_POINTS) - start[face.free[0]]
         grid = np.unique(np.clip([*grid, *inner / (end - start)[face.free[0]]], grid[0], grid[-1]))
     found = signs(grid)
     kinds, places = np.nonzero(found[:, 1:] != found[:, :-1])

@@ -73,7 +73,7 @@ def _balances(system: PDESystem, time: int, axis: int) -> Iterator[tuple[float, 
 
 
 def core_box(system: PDESystem, wanted: ndarray | None) -> ndarray:
-    """A finite box (2, n) with the region's shapes, the conditions' planes, and the points `wanted` (N, n)."""
+    """A finite box (2, n) around the region's shapes, the conditions' planes and the points `wanted`."""
     time, bounds = time_axis(system), region_bounds(system)
     marks = system.region.marks() if system.region else {}
     places = [[*marks.get(name, ()), *plane_positions(system, k)] for k, name in enumerate(system.coords)]
@@ -97,7 +97,7 @@ def core_box(system: PDESystem, wanted: ndarray | None) -> ndarray:
 
 
 def _value_supports(system: PDESystem, bounds: ndarray, places: list[list[float]]) -> ndarray:
-    """Points at which the values of conditions on unbounded places matter; NaN in columns that tell nothing."""
+    """Points where the values of conditions on unbounded places matter; NaN in the other columns."""
     generator, time, found = np.random.default_rng(0), time_axis(system), [np.zeros((0, len(places)))]
     met = {flat.number for flat in system.relaxed(None).built_in}
     for number, condition in enumerate(system.conditions):

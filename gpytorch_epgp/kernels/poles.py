@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy as sp
@@ -100,9 +100,9 @@ class PlacedSource(nn.Module):
         nodes = like.new_tensor(np.column_stack([poles.points, times, rates.real, rates.imag]))
         steps = np.cos(np.outer([1.0, 2.0, 3.0], 1.3 + np.arange(size)))[:, None] * 0.3 * gaps
         inside = np.repeat(layout.interior(_PROBES)[:, None, layout.space], len(nodes), 1)
-        probes = np.concatenate([poles.anchors + steps, inside])
-        probes = like.new_tensor(layout.with_time(probes.reshape(-1, size), start)).view(
-            *probes.shape[:2], -1
+        places = np.concatenate([poles.anchors + steps, inside])
+        probes = like.new_tensor(layout.with_time(places.reshape(-1, size), start)).view(
+            *places.shape[:2], -1
         )
         values, exponents = self.fundamental.applied(
             self.fundamental.tables[0], probes.unbind(-1), nodes, context.params, length
@@ -147,6 +147,9 @@ class Sources(nn.ModuleList):
             if source.quadric.diffusivity is not None and source.power == 1:
                 kinds.append(PlacedSource(Fundamental(source, *arguments, is_pulse=True), False))
         super().__init__(kinds)
+
+    def __iter__(self) -> Iterator[PlacedSource]:
+        return cast(Iterator[PlacedSource], super().__iter__())
 
     @property
     def placed(self) -> list[PlacedSource]:

@@ -23,6 +23,7 @@ from .measure import MeasureKernel
 from .poles import Sources
 
 _CHUNK_ENTRIES = 2**22
+_FLATTENING = 0.5  # The measure that nodes are drawn from ends too sharply to be a prior for them.
 _SOLUTION_BUFFERS = ("centre_bits", "root_bits", "solved_at_bits", "moved_bits")
 
 
@@ -104,7 +105,7 @@ class RegionKernel(MeasureKernel):
         """(3, F): each feature's octave of detail, its variance before any data, and its group."""
         parts = []
         if self.options["has_exponentials"]:
-            variances = self.density()(self.coefficients).exp()
+            variances = (_FLATTENING * self.density()(self.coefficients)).exp()
             octaves = from_bits(self.exponent_bits).flatten(1).norm(dim=1).clamp_min(1).log2()
             table = torch.stack([octaves, variances / variances.sum(), -2.0 - self.node_groups])
             parts += [table[:, span].repeat(1, family.width) for family, _, span in self.drawn()]

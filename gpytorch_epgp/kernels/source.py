@@ -26,7 +26,7 @@ _RATES = 6  # Frequencies in time at each pole.
 class SourceKernel(SolutionKernel):
     r"""The kernel of sources whose poles lie outside `system.region`: in its holes, and around it.
 
-    $$k(x, x') = v \sum_m \frac{w_m}{(1 + (s h_m)^{-2})^3}\, \phi_m(x) \phi_m(x')^T, \quad
+    $$k(x, x') = v \sum_m w_m\, e^{-1 / (s h_m)}\, \phi_m(x) \phi_m(x')^T, \quad
     \phi_m(x) = D(\partial)\, G(x - \xi_m)$$
 
     Here $G$ is a fundamental solution for one of the system's varieties and $D$ are that variety's
@@ -84,8 +84,8 @@ class SourceKernel(SolutionKernel):
         self.sources = Sources(layout, self.output_matrix, boundary.mirrors)
         if not self.sources:
             raise ValueError(
-                "This system has no sources: none of its varieties is an elliptic quadric in space, or it has "
-                "a period, or its region moves. Use a MeasureKernel, on a convex region."
+                "This system has no sources: none of its varieties is an elliptic quadric in space, or it "
+                "has a period, or its region moves. Use a MeasureKernel, on a convex region."
             )
         add_constrained(self, "scale", (*self.batch_shape, 1), scale_constraint, scale_prior)
         add_constrained(self, "variance", (*self.batch_shape, 1), variance_constraint, variance_prior)
@@ -103,7 +103,9 @@ class SourceKernel(SolutionKernel):
 
     def bases(self, context: Context) -> list[Basis]:
         placed = self.sources.placed
-        weights = [each.labels[1] / (1 + (self.scale * each.labels[0]) ** -2) ** 3 for each in placed]
+        weights = [
+            each.labels[1] * (-1 / (self.scale * each.labels[0])).clamp_min(-300).exp() for each in placed
+        ]
         factor = self.variance / sum(each.sum(-1, keepdim=True) for each in weights)
         return [each.basis((own * factor).sqrt(), context) for each, own in zip(placed, weights, strict=True)]
 

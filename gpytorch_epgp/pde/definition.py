@@ -79,7 +79,7 @@ def load(data: Any) -> Definition:
         raise damaged
     if (data["equations"] is None) == (data["matrix"] is None):
         raise damaged
-    arguments = {key: data.get(key) for key in keys - {"substituted"}}
+    arguments: dict[str, Any] = {key: data.get(key) for key in keys - {"substituted"}}
     arguments["region"] = Region.from_dict(data["region"]) if data.get("region") else None
     arguments["params"] = {name: sympy.Rational(text) for name, text in params.items()}
     return dataclasses.replace(define(**arguments), substituted=list(substituted))

@@ -212,7 +212,7 @@ class PDESystem:
 
     @property
     def has_source(self) -> bool:
-        """Whether the right-hand side `f` is not zero, or `relaxed` has found a solution for walls' values."""
+        """Whether the right-hand side `f` is not zero, or `relaxed` has met values on walls."""
         return any(row.known for row in self._rows) or any(
             row.known for rows in self._boundary.rows for row in rows
         )

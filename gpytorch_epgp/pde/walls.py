@@ -133,7 +133,8 @@ def _sides(
     Along a coordinate that the region leaves open, the conditions' own planes bound it. The sign of a
     single one is not known, and zero.
     """
-    sides, others, bounds = {}, set[str](), region.bounds() if region else {}
+    sides: dict[Plane, tuple[int, frozenset[str]]] = {}
+    others, bounds = set[str](), region.bounds() if region else {}
     for axis, name in enumerate(names.coords):
         low, high = bounds.get(name, (-math.inf, math.inf))
         own = [float(c.place.fixed[0][1]) for c in conditions if [k for k, _ in c.place.fixed] == [axis]]

@@ -84,7 +84,9 @@ def _given_rings(corners: Any) -> list[Any]:
     if not isinstance(shape, Mapping):
         return [corners]
     shape = shape.get("geometry") or shape
-    parts = shape.get("coordinates") if shape.get("type") == "MultiPolygon" else [shape.get("coordinates")]
+    parts: Any = (
+        shape.get("coordinates") if shape.get("type") == "MultiPolygon" else [shape.get("coordinates")]
+    )
     if shape.get("type") not in ("Polygon", "MultiPolygon") or len(parts) != 1 or not parts[0]:
         raise ValueError(
             f"Polygon needs one polygon, but got a {shape.get('type')}. Pass one part at a time."

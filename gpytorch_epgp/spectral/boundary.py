@@ -71,7 +71,7 @@ def plan_boundary(system: PDESystem, reflection_suffices: Callable[[Wall, Sequen
 
 
 def _refusal(walls: Sequence[Wall], reason: str) -> ConditionError:
-    texts = "; ".join(repr(wall.text) for wall in walls)
+    texts = "; ".join(dict.fromkeys(repr(wall.text) for wall in walls))
     return ConditionError(
         f"The conditions {texts} cannot be built into the kernel: {reason}, as Dirichlet and Neumann "
         f"conditions are for heat and waves. {GENERAL_WAY}"

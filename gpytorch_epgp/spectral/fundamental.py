@@ -14,6 +14,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import sympy as sp
 import torch
@@ -71,7 +72,7 @@ class Fundamental(nn.Module):
         self.time, self.is_pulse, self.is_screened = time, is_pulse, quadric.screening != 0
         self.exponent, self.has_drift = source.power - len(self.space) / 2, any(quadric.drift)
         rate, space = sp.Dummy() if time is None else frequencies[time], [frequencies[k] for k in self.space]
-        scalars, pulse = [quadric.screening, quadric.diffusivity or 1], {}
+        scalars, pulse = [quadric.screening, quadric.diffusivity or sp.S.One], {}
         if is_pulse:
             scalars[0] = quadric.screening.xreplace({rate: 0})
             pulse = {rate: sp.solve(quadric.polynomial, rate)[0]}
@@ -85,14 +86,16 @@ class Fundamental(nn.Module):
             chosen for k in range(len(mirrors) + 1) for chosen in itertools.combinations(mirrors, k)
         ]
         matrices = [vectors, *(_reflected(outputs, chosen, frequencies) * vectors for chosen in self.images)]
-        self.tables = nn.ModuleList(OutputTable(m.xreplace(pulse), space, [rate, *params]) for m in matrices)
+        self.tables: Any = nn.ModuleList(
+            OutputTable(m.xreplace(pulse), space, [rate, *params]) for m in matrices
+        )
 
     @property
     def width(self) -> int:
         return self.parts * self.tables[0].shape[1]
 
     def forward(self, x: Tensor, nodes: Tensor, params: Tensor, shifts: Tensor, length: Tensor) -> Tensor:
-        """The outputs (..., N, outputs, multipliers, M) at `x` (..., N, n), times exp(-shifts). May be complex.
+        """The outputs (..., N, outputs, multipliers, M), maybe complex, at `x`, times exp(-shifts).
 
         A row of `nodes` (M, space + 3) is a pole, a time, and the real and imaginary part of a frequency.
         """

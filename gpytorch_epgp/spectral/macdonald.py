@@ -31,11 +31,11 @@ class _Scaled(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return gradient * _slope(*ctx.saved_tensors, ctx.order).conj(), None
+        return gradient * _slope(ctx.saved_tensors[0], ctx.order).conj(), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
-        return tangent * _slope(*ctx.saved_tensors, ctx.order)
+        return tangent * _slope(ctx.saved_tensors[0], ctx.order)
 
     @staticmethod
     def vmap(_: Any, in_dims: tuple[int, None], z: Tensor, order: int) -> tuple[Tensor, int]:

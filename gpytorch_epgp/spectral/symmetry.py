@@ -15,7 +15,7 @@ from .polynomials import terms_of
 
 GENERAL_WAY = (
     "fit(system, ...) meets any condition at points of the boundary, and model.as_prior() then gives a mean "
-    "and a kernel that meet it."
+    "and a kernel that meet it. Or leave the condition out, and give it as data."
 )
 
 

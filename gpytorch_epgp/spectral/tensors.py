@@ -19,7 +19,7 @@ def from_bits(bits: Tensor) -> Tensor:
 
 
 def resize_buffers(module: nn.Module, names: Sequence[str], state: Mapping[str, Tensor], prefix: str) -> None:
-    """Give buffers whose size the data decides the sizes that they have in `state`, so that it can be loaded."""
+    """Give these buffers the sizes that they have in `state`, so that it can be loaded."""
     for name in names:
         if prefix + name in state:
             setattr(module, name, torch.empty_like(state[prefix + name], device=getattr(module, name).device))

@@ -43,16 +43,12 @@ def test_periods():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"conditions": "u = 1 at x = 0"}, "not homogeneous.*outputs="),
-        ({"conditions": "u = exp(-x^2) at t = 0"}, "not homogeneous.*outputs="),
-        ({"conditions": "u = 0 at x = t"}, "not a plane.*outputs="),
+        ({"conditions": "u = 0 at x = t"}, "not a plane.*region="),
         ({"conditions": "u = 0 at x^2 + t^2 = 1"}, "not a plane"),
         ({"conditions": "u = 0 at x^2 = 1"}, "not a plane"),
-        ({"conditions": "u = 0 at x > 1"}, "not a plane"),
+        ({"conditions": "u = 0 at x > 1"}, "names no wall"),
         ({"conditions": "u = 0 at x = 0, t = 0"}, "intersection"),
         ({"conditions": "u = 0"}, "names no wall"),
-        ({"conditions": "i*u = 0 at x = 0"}, "system is real"),
-        ({"conditions": "u = 0 at x = 0", "periodic": {"x": 1}}, "periodic"),
         ({"periodic": {"y": 1}}, "not a coordinate"),
         ({"periodic": {"x": 0}}, "positive"),
         ({"periodic": {"x": "t"}}, "positive"),
@@ -132,7 +128,7 @@ def test_version_1_stays_readable():
     system = PDESystem.from_dict(stored)
     assert system.matrix == Matrix([[t - k * x**2 + Rational(1, 3)]])
     assert system.to_dict() == stored
-    for change in ({"version": 2}, {"params": {"k": "print(1)", "h": "1"}}, {"matrix": [["x"]]}, {"x": 1}):
+    for change in ({"version": 3}, {"params": {"k": "print(1)", "h": "1"}}, {"matrix": [["x"]]}, {"x": 1}):
         with pytest.raises(EquationError):
             PDESystem.from_dict(stored | change)
 

@@ -25,8 +25,9 @@ _STAGES = ((500, 80), (2000, 12))  # The most rows, and the most steps on them.
 # The conditions' noise is so many times their misfit, and at least this share of the field. With less, the
 # dictionary's own limits would seem to leave nothing open.
 _SLACK, _LEAST_NOISE = 5.0, 3e-6
+_ROUGH_NOISE = 1e-3
 _SCAN_STEP, _SCAN_NOISES, _SCAN_ROWS = 0.1, (1e-1, 1e-3), 200
-_PARAMETER_ROUNDS, _DIFFERENCE = 4, 1e-6
+_PARAMETER_ROUNDS, _DIFFERENCE = 4, 1e-4
 _SCAN_WORK = 1.5e10  # Multiplications.
 _OFFSETS, _DISCREPANCY = 1e6, 1e6 + 1  # Their groups.
 
@@ -63,7 +64,7 @@ class Measured:
         self.groups, self.bands = labels[2], Bands(labels, task)
 
     def solution(self, rows: Rows) -> Solution:
-        return Solution(rows, self.amplitude * self.bands.variances[: self.width].sqrt(), self.noise)
+        return Solution(rows, self.amplitude * self.bands.variances[: self.width].sqrt(), self.noise, True)
 
     def rows(self) -> Rows:
         """Those of the conditions, at the present parameters."""
@@ -97,13 +98,13 @@ class Measured:
                 )
 
     def regression(self, data: Observations, noise: Tensor) -> tuple[Ridge, Solution, Tensor]:
-        """That of `data` on what the conditions leave open; their solution; and the regression's features."""
+        """That of `data` on what the conditions leave open; their solution; and the values regressed."""
         solution, (features, extra, values) = self.solution(self.rows()), self._table(data)
         matrix = torch.cat(
             [solution.projected(features), extra * self.bands.variances[self.width :].sqrt()], 1
         )
         values = values - features @ solution.weights
-        return Ridge(matrix, values, torch.ones_like(matrix[0]), noise[data.outputs]), solution, matrix
+        return Ridge(matrix, values, torch.ones_like(matrix[0]), noise[data.outputs]), solution, values
 
     def field_weights(self) -> Tensor:
         """Those (F,) of the posterior mean, at the present parameters."""
@@ -111,7 +112,12 @@ class Measured:
         return (solution.weights + solution.root(ridge.weights[: self.width, None])[:, 0]) * self.prior
 
     def scan_parameters(self) -> None:
-        """Move each parameter in turn to the best of many values."""
+        """Move each parameter in turn to the best of many values.
+
+        From here on the conditions hold only loosely, since the dictionary was made for other values.
+        """
+        self.noise = max(self.noise, _ROUGH_NOISE * self.found.reference)
+        self.learn_bands(conditions_only=True)
         data, params = self.task.data.at_most(_SCAN_ROWS), self.kernel.params
         cost = 2 * (len(self.found.rows.targets) + self.width) * self.width**2
         count = max(2, min(round(SCAN_RANGE / _SCAN_STEP), int(_SCAN_WORK / cost / 2)))
@@ -136,7 +142,7 @@ class Measured:
             return math.inf
 
     def learn_parameters(self) -> Tensor:
-        """Learn the bands and the parameters in turn. Returns the covariance of the parameters' raw values."""
+        """Learn the bands and the parameters in turn. Returns the raw parameters' covariance."""
         params, errors = self.kernel.params, self.task.errors
         raws, count = list(params.trainable().values()), len(params.trainable())
         raws += [errors.raw_length] if errors is not None and errors.raw_length.requires_grad else []
@@ -167,15 +173,18 @@ class Measured:
             self.task.tick()
             move(step)
             try:
-                ridge = self.regression(data, noise)[0]
+                ridge, _, values = self.regression(data, noise)
             except NUMERICAL_FAILURES:
-                return np.full(len(data.values) + len(self.groups) + 1, np.inf)
+                return np.full_like(at((0.0,) * len(step)), np.inf) if any(step) else np.array([np.inf])
             # The log determinant and the prior enter as one more square, large enough to add no curvature.
             rest = 2 * (ridge.loss - self.kernel.params.log_prior()) - ridge.misfit
             offsets.append(1e4 - rest)
             return (
                 torch.cat(
-                    [ridge.residual, ridge.weights, start.new_tensor([max(rest + offsets[0], 0) ** 0.5])]
+                    [
+                        ridge.whiten(values[:, None])[:, 0],
+                        start.new_tensor([max(rest + offsets[0], 0) ** 0.5]),
+                    ]
                 )
                 .cpu()
                 .numpy()

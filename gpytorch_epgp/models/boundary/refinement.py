@@ -21,7 +21,7 @@ from .rows import Rows, condition_rows
 from .solution import Solution
 
 MOST_FEATURES = 6000
-_MOST_ROUNDS, _LEAST_ROOM = 24, 1.4  # A round that could add fewer features is not worth its work.
+_MOST_ROUNDS, _LEAST_ROOM = 24, 1.5  # A round that could add fewer features is not worth its work.
 # Without a tolerance, a dictionary of F features is content with _TOLERANCE * (F / _CHEAP)^_EASING.
 _TOLERANCE, _CHEAP, _EASING, _LOOSEST = 1e-9, 400, 7.0, 1e-4
 _LEAST_NOISE, _FIRST_NOISE, _NOISE_SHARE = 1e-12, 1e-5, 1e-3  # Relative deviations; the last of the misfit.
@@ -104,7 +104,7 @@ class Refinement:
         self._adopt_units()
         self._add_constants()
         self._widen(_LEAST_WAVES)
-        # A tiny ridge lets coarse sources stand in for fine ones by cancelling. No prior can be made of those.
+        # A tiny ridge lets coarse sources stand in for fine ones by cancelling, which makes a poor prior.
         self.least_noise = _LEAST_NOISE if points is None else _TAME_NOISE
         if points is not None:
             self._resolve(points)
@@ -190,7 +190,9 @@ class Refinement:
             self.tick()
             found = self._round(noise)
             count, gain = len(found.solution.weights), found.misfit / best.misfit if best else 0.0
-            is_idle = gain > min(_LEAST_GAIN, (before / count) ** _LEAST_ORDER) and found.misfit < 0.3
+            is_idle = gain > min(_LEAST_GAIN, (before / count) ** _LEAST_ORDER) and (
+                found.misfit < 0.3 or (count > 1.5 * _CHEAP and not self._grows_band)
+            )
             idle, before = (idle + 1 if is_idle and count > _CHEAP / 2 else 0), count
             if best is None or gain < 1:
                 best, state = found, copy.deepcopy(self.kernel.state_dict())
@@ -228,10 +230,12 @@ class Refinement:
         solution = Solution(rows, rows.matrix.new_full(rows.matrix.shape[1:], amplitude), noise * reference)
         # Where the ridge, and not the dictionary, sets the misfit, a smaller one may do better.
         while (
-            solution.strain * noise * reference > _RIDGE_SHARE * solution.misfit and noise > self.least_noise
+            solution.strain * noise * reference > _RIDGE_SHARE * solution.misfit
+            and noise > self.least_noise
+            and not solution.is_at_floor
         ):
             noise = max(noise / 100, self.least_noise)
-            looser = Solution(rows, solution.deviations, noise * reference)
+            looser = solution.with_noise(noise * reference)
             if fresh.misfit(looser.weights) > _LEAST_GAIN * fresh.misfit(solution.weights):
                 break
             solution = looser
@@ -243,7 +247,7 @@ class Refinement:
         return found._replace(fresh=condition_rows(self.kernel, self.mean, found.fresh_sites))
 
     def _add_constants(self) -> None:
-        """Far from a bounded boundary a steady field tends to zero, unless it is in a plane and unscreened."""
+        """Far from a bounded boundary a steady field tends to zero, unless it is in a plane."""
         kernel, layout = self.kernel, self.layout
         is_exterior = layout.is_steady_and_open and layout.is_open.all() and len(layout.space) > 2
         constants = constant_solutions(kernel.general_system, sp.eye(len(kernel.system.fields)))
@@ -315,8 +319,8 @@ class Refinement:
         count = int((totals[order].cumsum(0) < _BULK * totals.sum()).sum()) + 1
         cells = sum(len(patch.sizes) for patch in [*mesh.sides, *mesh.starts])
         children = 2 ** max((patch.face.dimension for patch in mesh.patches), default=0)
+        # Without sources, cells only crowd points to where those were too few.
+        spare = (room - 1) * cells if cells else is_undersampled * len(weights) / _POINTS_PER_CELL / 2
         chosen = np.zeros(len(totals), dtype=bool)
-        chosen[
-            order[: min(count, max(1, int((room - 1) * cells / children))) if cells else count].cpu().numpy()
-        ] = True
+        chosen[order[: min(count, math.ceil(spare / children))].cpu().numpy()] = True
         return mesh.refine(chosen) or grew

@@ -31,7 +31,6 @@ _OPEN = 1e-2  # A deviation of this share of the field's size leaves it open.
 _SKETCH = 64  # Random columns that stand for the error of a field that is determined.
 _MISFIT_GAIN, _AMPLIFIED = 2.0, 0.1  # The error inside, and that of weakly seen solutions, per misfit.
 _BEFORE, _AFTER = 0.1, 0.3  # Conditions hold for these shares of the measurements' duration beyond them.
-_MOVED = 0.3  # A parameter that has changed by more e-folds needs the dictionary anew.
 
 
 class RegionFit:
@@ -94,22 +93,20 @@ class RegionFit:
         return kernel
 
     def trained(self, task: Task) -> Fitted:
-        """The prior that the conditions leave, with the spectrum, noise and parameters of the measurements."""
+        """The prior that the conditions leave, with the measurements' spectrum, noise and parameters."""
         points, raws = task.data.at_most(5000).coordinates.cpu().numpy(), dict[str, Tensor]()
         corners = torch.stack(task.data.coordinates.aminmax(dim=0)).cpu().numpy()
         if (time := time_axis(self.general)) is not None:
             margins = np.array([-_BEFORE * (not plane_positions(self.general, time)), _AFTER])
             corners[:, time] += margins * (corners[1, time] - corners[0, time])
-        for attempt in range(2):
+        while True:  # Parameters are first found roughly, and then again with a dictionary made for them.
             refinement, found = self._refined(np.vstack([points, corners]), task.data.x.device, raws)
             measured = Measured(refinement, found, self._observing(refinement.kernel), task)
-            trainable = measured.kernel.params.trainable()
-            before = {name: raw.clone() for name, raw in trainable.items()}
-            if not attempt and trainable:
-                measured.learn_bands(conditions_only=True)
+            is_rough = not raws and bool(measured.kernel.params.trainable())
+            if is_rough:
                 measured.scan_parameters()
-            covariance, raws = measured.learn_parameters(), trainable
-            if all(abs(raw - before[name]) < _MOVED for name, raw in raws.items()):
+            covariance, raws = measured.learn_parameters(), measured.kernel.params.trainable()
+            if not is_rough:
                 break
         kernel, solution, moved = (
             measured.kernel,
@@ -170,8 +167,9 @@ class RegionFit:
                 f'"{text}" is missed by {misfit:.1e} of the field\'s size, at {int(own.sum())} fresh points.'
             )
             advice = (
-                "The field is no more accurate than that. Check that the conditions agree with each other and "
-                "with the equations. Edges in three dimensions, sudden starts and very fine detail converge slowly."
+                "The field is no more accurate than that. Check that the conditions agree with each other "
+                "and with the equations. Edges in three dimensions, sudden starts and fine detail converge "
+                "slowly."
             )
             is_met = misfit <= (3 * self.tolerance if self.tolerance else _WARNED_MISFIT)
             yield Check("condition", finding, "" if is_met else advice), categories.ConditionWarning
@@ -192,18 +190,18 @@ class RegionFit:
             f"A quarter of the region has error bars above {float(medians.max()):.1e} of the field's size."
         )
         advice = (
-            f"The conditions leave {', '.join(names)} open there, so read the mean together with its error bars. "
+            f"The conditions leave {', '.join(names)} open there, so read the mean with its error bars. "
             "State a condition on every side and at the start, or give measurements."
         )
         return Check("uniqueness", finding, advice if names else ""), categories.OpenFieldWarning
 
 
 def _tamed(found: Round) -> Solution:
-    """The solution with the largest ridge that costs little. A smaller one buys its misfit with a wild field."""
+    """The solution with the largest ridge that costs little. A smaller one makes the field wild."""
     best = found.solution
     for share in (1e-1, 1e-2, 1e-3, 1e-4):
         if (noise := share * best.misfit) < 3 * best.noise:
             break
-        if (solution := Solution(found.rows, best.deviations, noise)).misfit < 2 * best.misfit:
+        if (solution := best.with_noise(noise)).misfit < 2 * best.misfit:
             return solution
     return best

@@ -29,9 +29,9 @@ def check_inside(points: Tensor, system: PDESystem, what: str) -> None:
     flat = points.detach().reshape(-1, len(system.coords)).cpu().numpy()
     if len(outside := (~system.region.contains(flat, system.coords)).nonzero()[0]):
         raise ValueError(
-            f"{len(outside)} of the {len(flat)} {what} lie outside the region {system.region}, the first in row "
-            f"{outside[0]}, at ({', '.join(system.coords)}) = {_place(flat[outside[0]])}. Check the order of the "
-            "columns and the units; system.region.contains(x, system.coords) says which points are inside."
+            f"{len(outside)} of the {len(flat)} {what} lie outside the region {system.region}, the first in "
+            f"row {outside[0]}, at ({', '.join(system.coords)}) = {_place(flat[outside[0]])}. Check the "
+            "order of the columns and the units; region.contains(x, coords) says which points are inside."
         )
 
 
@@ -48,8 +48,8 @@ def warn_if_unsampled(points: Tensor, layout: Layout) -> None:
         row, _, axis = np.argwhere(is_beyond)[0]
         name, (low, high) = system.coords[axis], layout.window[:, axis]
         warnings.warn(
-            f"The point {_place(flat[row])} lies beyond {name} = {low:.4g} to {high:.4g}, where the conditions "
-            f"were imposed. Bound {name} in the region, or pass fit a domain= that holds the point.",
+            f"The point {_place(flat[row])} lies beyond {name} = {low:.4g} to {high:.4g}, where the "
+            f"conditions were imposed. Bound {name} in the region, or give fit a domain= with the point.",
             ExtrapolationWarning,
             stacklevel=5,
         )
@@ -74,9 +74,10 @@ def warn_if_far(points: Tensor, frame: Frame, relative_deviations: Callable[[Ten
     if is_lost.any():
         worst = int((deviations * is_lost).argmax())
         warnings.warn(
-            f"The point {_place(points[numbers[worst]])} lies so far outside the data that the prediction there "
-            f"means nothing: its error bar is {float(deviations[worst]):.2g} times the deviation of the data. Predict nearer "
-            "to the measurements, measure there too, or declare the conditions that hold in between.",
+            f"The point {_place(points[numbers[worst]])} lies so far outside the data that the prediction "
+            f"there means nothing: its error bar is {float(deviations[worst]):.2g} times the deviation of "
+            "the data. Predict nearer to the measurements, measure there too, or declare the conditions "
+            "that hold in between.",
             ExtrapolationWarning,
             stacklevel=5,
         )

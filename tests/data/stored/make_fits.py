@@ -1,6 +1,6 @@
 """Write what `fit` returns in the installed version's format: `python tests/data/stored/make_fits.py`.
 
-Each model is stored in three ways. Files that exist are never written again.
+Each model is stored in three ways. A problem that has files, in any format, is never written again.
 """
 
 from pathlib import Path
@@ -9,18 +9,30 @@ import torch
 
 from gpytorch_epgp import PDESystem, fit, save, systems
 from gpytorch_epgp.models.storage import FORMAT
+from gpytorch_epgp.regions import Ball, Box
 
 
 def problems():
     """The system, the options and a solution of each."""
     string = systems.wave(1, conditions=["u = 0 at x = 0, 1"])
     readings = {"groups": [k % 3 for k in range(30)], "discrepancy": True, "robust": True}
+    region = Box(x=(0, 3), y=(-1, 1)) - Ball(x=2, y=0, radius=0.5)
+    holed = systems.laplace(
+        2,
+        region=region,
+        conditions=["u = 0 at x = 0", "u = log(((x - 2)^2 + y^2)/((x + 2)^2 + y^2)) on holes"],
+    )
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
         "charge": (systems.laplace(2), {}, lambda x, y: ((x - 0.3) ** 2 + (y - 1.2) ** 2).log()),
         "plucked": (string, {}, lambda x, t: sum((x + s * t).mul(torch.pi).sin() ** 7 for s in (1, -1))),
         "wave": (PDESystem("u_tt = u_xx - u", coords="x t"), {}, lambda x, t: (3 * x - 10**0.5 * t).sin()),
         "readings": (systems.heat(1, kappa=0.1), readings, plume),  # From format 2 on.
+        "holed": (
+            holed,
+            {},
+            lambda x, y: (((x - 2) ** 2 + y**2) / ((x + 2) ** 2 + y**2)).log(),
+        ),  # From format 3 on.
     }
 
 
@@ -33,7 +45,7 @@ def main():
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     for name, (system, options, field) in problems().items():
-        if (folder / f"format{FORMAT}_fit_{name}.pt").exists():
+        if any(folder.glob(f"format*_fit_{name}.pt")):
             continue
         x, new = torch.rand(30, 2), torch.rand(4, 2)
         y = field(*x.T) + 1e-3 * torch.randn(30)
