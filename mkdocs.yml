@@ -13,6 +13,7 @@ nav:
       - kernels.md
       - checks.md
       - observations.md
+      - regions.md
       - boundaries.md
       - compatibility.md
       - scaling.md

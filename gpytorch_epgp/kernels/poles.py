@@ -157,9 +157,16 @@ class Sources(nn.ModuleList):
         return [each for each in self if len(each.node_bits)]
 
     @torch.no_grad()
-    def place(self, mesh: Mesh, num_rates: int, context: Context) -> None:
-        """Put sources at the poles of `mesh`, with about `num_rates` frequencies in time at each."""
+    def place(self, mesh: Mesh, num_rates: int, context: Context, most_features: float = math.inf) -> None:
+        """Put sources at the poles of `mesh`, with about `num_rates` frequencies in time at each.
+
+        If they would be more than `most_features`, the finest poles are left out.
+        """
         layout, poles, pulses = mesh.layout, mesh.poles(), mesh.pulses()
+        width = sum(each.fundamental.width for each in self if not each.fundamental.is_pulse)
+        if (count := width * len(time_rates(layout, num_rates)) * len(poles.sizes)) > most_features:
+            kept = max(1, int(len(poles.sizes) * most_features / count))
+            poles = poles.select(np.argsort(-poles.sizes, kind="stable")[:kept])
         for each in self:
             own = pulses if each.fundamental.is_pulse else poles
             rates = np.zeros(1, complex) if each.fundamental.is_pulse else time_rates(layout, num_rates)

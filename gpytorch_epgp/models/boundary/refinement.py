@@ -20,8 +20,8 @@ from ...spectral.tensors import from_bits
 from .rows import Rows, condition_rows
 from .solution import Solution
 
-MOST_FEATURES = 6000
-_MOST_ROUNDS, _LEAST_ROOM = 24, 1.5  # A round that could add fewer features is not worth its work.
+MOST_FEATURES, _MOST_ENTRIES = 6000, 9e7
+_MOST_ROUNDS, _LEAST_ROOM = 24, 1.3  # A round that could add fewer features is not worth its work.
 # Without a tolerance, a dictionary of F features is content with _TOLERANCE * (F / _CHEAP)^_EASING.
 _TOLERANCE, _CHEAP, _EASING, _LOOSEST = 1e-9, 400, 7.0, 1e-4
 _LEAST_NOISE, _FIRST_NOISE, _NOISE_SHARE = 1e-12, 1e-5, 1e-3  # Relative deviations; the last of the misfit.
@@ -209,10 +209,8 @@ class Refinement:
 
     def _round(self, noise: float) -> Round:
         kernel, waves = self.kernel, self._draw()
-        kernel.sources.place(self.mesh, round(self.num_rates), kernel.context())
-        sites, fresh_sites = (
-            sample_sites(self.mesh, self._density(waves, s), self.generator) for s in (1, _FRESH_SHARE)
-        )
+        kernel.sources.place(self.mesh, round(self.num_rates), kernel.context(), self.most_features - waves)
+        sites, fresh_sites = (self._sites(waves, share) for share in (1, _FRESH_SHARE))
         rows, fresh = (condition_rows(kernel, self.mean, each) for each in (sites, fresh_sites))
         if (
             self.layout.is_steady_and_open
@@ -241,6 +239,23 @@ class Refinement:
             solution = looser
         misfit = fresh.misfit(solution.weights) / reference
         return Round(sites, rows, fresh_sites, fresh, solution, amplitude, reference, misfit)
+
+    def _sites(self, waves: int, share: float) -> dict[int, Sites]:
+        """Boundary points, thinned evenly if their rows would not fit in memory."""
+        sites = sample_sites(self.mesh, self._density(waves, share), self.generator)
+        system = self.layout.system
+        rows = sum(len(own.areas) * len(system.conditions[k].values) for k, own in sites.items())
+        chance = (
+            share
+            * _MOST_ENTRIES
+            / max(1, rows * (1 + system.names.is_complex) * self.kernel.labels().shape[1])
+        )
+        if chance >= 1:
+            return sites
+        for number, own in sites.items():
+            kept = self.generator.permutation(len(own.areas))[: math.ceil(chance * len(own.areas))]
+            sites[number] = Sites(*(each[kept] for each in own))
+        return sites
 
     def checked_again(self, found: Round) -> Round:
         """`found` with its fresh rows at the present parameters."""
