@@ -9,6 +9,8 @@ from sympy import Expr, Symbol
 
 from .solver import decompose
 
+_SECONDS = 10.0
+
 
 def exceptional_varieties(
     matrix: sympy.MatrixBase, conditions: sympy.MatrixBase, frequencies: Sequence[Symbol], axis: int
@@ -35,6 +37,8 @@ def exceptional_varieties(
     ]
     if not tangents:
         return []
-    before = {each.ideal for each in decompose(sympy.Matrix(equations), tangents)}
-    after = decompose(sympy.Matrix([*equations, *map(traces, conditions.tolist())]), tangents)
+    before = {each.ideal for each in decompose(sympy.Matrix(equations), tangents, time_limit=_SECONDS)}
+    after = decompose(
+        sympy.Matrix([*equations, *map(traces, conditions.tolist())]), tangents, time_limit=_SECONDS
+    )
     return [each.ideal for each in after if each.ideal and each.ideal not in before]

@@ -13,13 +13,12 @@ from scipy.special import betaincinv
 from sympy import Expr
 from torch import Tensor, nn
 
-from ..algebra import exceptional_varieties
+from ..algebra import SolverLimitError, exceptional_varieties
 from ..pde import PDESystem
 from ..spectral.builder import SheetBuilder
 from ..spectral.features import Modes
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet, Term
-from ..spectral.symmetry import ConditionError
 from ..spectral.tensors import nonzero
 from .base import SolutionKernel
 from .feature_map import Basis
@@ -241,7 +240,7 @@ class Exceptional(Exponentials):
     def of(cls, kernel: SolutionKernel) -> Sequence[Family]:
         found: list[Family] = []
         for ideal in exceptional_ideals(kernel.general_system):
-            with contextlib.suppress(ConditionError):  # The other walls leave none of them, or resonances.
+            with contextlib.suppress(ValueError):  # The other walls leave none of them, or resonances.
                 builder = SheetBuilder(kernel.general_system.restricted(ideal), kernel.output_matrix)
                 found += map(cls, builder.sheets("all", False))
         return found
@@ -249,10 +248,11 @@ class Exceptional(Exponentials):
 
 def exceptional_ideals(system: PDESystem) -> list[tuple[Expr, ...]]:
     """Those of the frequencies at which some wall's conditions say less than they do at others."""
-    found = (
-        exceptional_varieties(system.matrix, w.operator, system.frequencies, w.axis) for w in system.walls
-    )
-    return list(dict.fromkeys(itertools.chain(*found)))
+    found: list[tuple[Expr, ...]] = []
+    for wall in system.walls:
+        with contextlib.suppress(SolverLimitError):  # The traces have several times the system's fields.
+            found += exceptional_varieties(system.matrix, wall.operator, system.frequencies, wall.axis)
+    return list(dict.fromkeys(found))
 
 
 def _directions(cube: Tensor, size: int) -> Tensor:

@@ -13,7 +13,7 @@ from gpytorch.constraints import Interval
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from ..kernels import SolutionMean
+from ..kernels import RegionKernel, SolutionMean
 from ..kernels.description import (
     build_constraint,
     build_kernel,
@@ -200,6 +200,8 @@ def _has_same_prior(model: FieldGP, content: dict[str, Any]) -> bool:
     # Each output has its own unit, and on a wall it may vanish.
     deviations = saved_covariance.diagonal().abs().sqrt()
     deviations = deviations + tolerance * deviations.max()
+    if isinstance(solution_kernels(model.covar_module)[0], RegionKernel):
+        deviations = deviations + 1e-2 * saved_mean.abs().max()  # What conditions leave may be all rounding.
     return bool(
         ((covariance - saved_covariance).abs() <= tolerance * deviations.outer(deviations)).all()
         and ((mean - saved_mean).abs() <= tolerance * (saved_mean.abs().max() + deviations)).all()

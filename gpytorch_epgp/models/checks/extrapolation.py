@@ -38,13 +38,16 @@ def check_inside(points: Tensor, system: PDESystem, what: str) -> None:
 def warn_if_unsampled(points: Tensor, layout: Layout) -> None:
     """Warn at `points` beyond the window in which conditions on an unbounded place were imposed."""
     system, flat = layout.system, points.cpu().numpy()
-    exact = {flat.number for flat in system.built_in if flat.is_whole}
+    exact = {each.number for each in system.built_in if each.is_whole}
+    places = [dict(each.place.fixed) for k, each in enumerate(system.conditions) if k not in exact]
+    is_sampled = np.array([any(axis not in place for place in places) for axis in range(len(system.coords))])
+    if layout.clock is None:
+        is_sampled &= not layout.is_open.all()  # Else the boundary is bounded.
+    else:  # The window in space is as wide as its duration needs.
+        is_sampled[layout.clock] |= bool((layout.is_cut & is_sampled).any())
     slack = 1e-6 * np.diff(layout.window, axis=0)[0]
-    is_beyond = (
-        np.stack([flat < layout.window[0] - slack, flat > layout.window[1] + slack], 1) & layout.is_cut
-    )
-    has_ends = layout.clock is None and layout.is_open.all()
-    if len(exact) < len(system.conditions) and is_beyond.any() and not has_ends and len(system.coords) > 1:
+    is_beyond = np.stack([flat < layout.window[0] - slack, flat > layout.window[1] + slack], 1)
+    if (is_beyond := is_beyond & layout.is_cut & is_sampled).any():
         row, _, axis = np.argwhere(is_beyond)[0]
         name, (low, high) = system.coords[axis], layout.window[:, axis]
         warnings.warn(
