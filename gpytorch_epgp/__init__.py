@@ -29,6 +29,8 @@ from .models.checks.categories import (
 )
 from .pde import EquationError, PDESystem
 
+__version__ = "0.1.0"
+
 __all__ = [
     "BeyondWallWarning",
     "ConditionWarning",

@@ -42,7 +42,7 @@ def plane_positions(system: PDESystem, axis: int) -> list[float]:
 
 def formula_variables(system: PDESystem, points: ndarray) -> dict[sympy.Symbol, ndarray | float]:
     """The parameters and the positions, as `evaluate` takes them."""
-    values = {symbol: float(value) for symbol, value in system.names.point.items()}
+    values = {symbol: float(value) for symbol, value in system.names.point.items() if value.is_real}
     return values | dict(zip(system.names.positions, points.T, strict=True))
 
 

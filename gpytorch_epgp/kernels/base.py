@@ -31,6 +31,7 @@ from .hyperparameters import constrained, set_constrained
 from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
 from .parameters import PDEParameters
 from .strategy import SolutionStrategy, SumKernel, summands
+from .tables import as_points, as_values
 
 Self = TypeVar("Self", bound="SolutionKernel")
 
@@ -160,7 +161,7 @@ class SolutionKernel(Kernel):
         """The real features Phi (..., N * outputs, F) at `x` (..., N, columns): the kernel is Phi @ Phi.T."""
         context = self.context()
         return to_dense(
-            self.root(self.checked(as_tensor(x, "x")), self.bases(context) + self.constants(context))
+            self.root(self.checked(self.points(x)), self.bases(context) + self.constants(context))
         )
 
     def root(self, x: Tensor, bases: Sequence[Basis]) -> Tensor | LinearOperator:
@@ -182,6 +183,12 @@ class SolutionKernel(Kernel):
         self.constant_outputs: Any = constant_solutions(self.general_system, self.output_matrix)
         self.register_buffer("constant_bits", to_bits(deviations))
         self.to(self.raw_variance.device)
+
+    def points(self, x: Any) -> Tensor:
+        """`x` as a tensor. The columns of a table go by name, unless `active_dims` numbers them."""
+        if torch.is_tensor(x) or self.active_dims is not None:
+            return as_tensor(x, "x")
+        return as_points(x, self.system.coords, self.columns.indexed)
 
     def checked(self, x: Tensor) -> Tensor:
         """The active columns of `x`, or an error that says what is wrong with them."""
@@ -230,7 +237,7 @@ class SolutionKernel(Kernel):
         return (to_dense(left) * to_dense(right)).sum(-1) if diag else low_rank_product(left, right)
 
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
-        x1, x2 = as_tensor(x1, "x1"), None if x2 is None else as_tensor(x2, "x2")
+        x1, x2 = self.points(x1), None if x2 is None else self.points(x2)
         for x in (x1,) if x2 is None else (x1, x2):
             self.checked(x)  # Evaluation is lazy, and a mistake should be reported where it is made.
         x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
@@ -265,7 +272,7 @@ class SolutionKernel(Kernel):
         Returns:
             The kernel itself.
         """
-        x, y = as_tensor(x, "x"), as_tensor(y, "y")
+        x, y = self.points(x), as_values(y, self.system.coords, self.outputs, torch.Size())
         if x.dim() > 2 or y.dim() > 2:  # One initialisation serves a whole batch.
             y = y.unsqueeze(-1) if self.columns.rows_per_input == 1 and y.shape[-1] == x.shape[-2] else y
             batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
@@ -281,7 +288,10 @@ class SolutionKernel(Kernel):
         data = data.at_most(data.y.numel())
         with self._frozen_values_kept():
             self._adopt_box(data)
-        fields, outputs = self.natural_sizes(data.per_output(data.values.square()).sqrt())
+        squares = data.per_output(data.values.square())
+        if self.system.names.is_complex and self.outputs == self.system.fields:  # Both parts share one prior.
+            squares = squares.view(-1, 2).nanmean(1).repeat_interleave(2)
+        fields, outputs = self.natural_sizes(squares.sqrt())
         self.space.frame.field_scale.copy_(fields)
         return outputs
 

@@ -19,7 +19,7 @@ from ..spectral.tensors import nonzero
 from .base import SolutionKernel
 from .feature_map import STREAMING_SIZE
 from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
-from .inputs import positive_count
+from .inputs import frequency_count
 from .integrals import Integrals
 
 
@@ -86,7 +86,7 @@ class EPGPKernel(SolutionKernel):
         self.integrals = None
         self.has_tails = bool(learn_tails)
         if num_frequencies is not None:
-            num_frequencies = positive_count(num_frequencies, "num_frequencies")
+            num_frequencies = frequency_count(num_frequencies, "num_frequencies")
         elif not self.has_tails:
             round_measures = not self.has_shift and self.options["charts"] is None
             self.integrals = Integrals.of(self.space, self.columns, self.params.learned, round_measures)

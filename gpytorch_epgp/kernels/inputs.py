@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 from ..spectral.tensors import violated
+from .tables import as_points, as_tensor
+
+MOST_FEATURES, MOST_DENSE_ROWS = 200_000, 40_000
 
 
 @dataclass(frozen=True)
@@ -58,39 +61,23 @@ def check_resolved(box: Tensor, dtype: torch.dtype) -> None:
         raise ValueError(f"{dtype} cannot resolve inputs so far from zero, such as timestamps. Use float64.")
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
-    """A tensor from a tensor, an array, a data frame or nested lists. Masked entries become NaN."""
-    if torch.is_tensor(values):
-        return values
-    try:
-        array = (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-        )
-        if array.dtype.kind in "mM":
-            raise TypeError("convert dates to numbers in the equation's unit of time")
-        if array.dtype not in (np.float32, np.float64) and array.dtype.kind != "c":
-            array = array.astype(np.float64)
-        return torch.from_numpy(array.copy())
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers: {error}.") from None
-
-
 @dataclass(frozen=True)
 class Observations:
     """Checked measurements in float64: `x` (N, columns), and `y` (N, rows per input), NaN where missing.
 
-    A subset has in `rows` (N,) the numbers that its rows had in the whole.
+    A subset has in `rows` (N,) the numbers that its rows had in the whole. `noise_scales`, shaped as `y`,
+    are the deviations of the measurements' noise relative to that of their output, if they differ.
     """
 
     x: Tensor
     y: Tensor
     columns: Columns
     rows: Tensor | None = None
+    noise_scales: Tensor | None = None
 
     @classmethod
     def of(cls, x: Any, y: Any, columns: Columns, may_be_empty: bool = False) -> Observations:
-        x, y = as_tensor(x, "x").detach(), as_tensor(y, "y").detach()
-        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        x, y = as_points(x, columns.coords, columns.indexed).detach(), as_tensor(y, "y").detach()
         if x.numel() == 0 or y.numel() == 0:
             raise ValueError("There is no data: x or y is empty.")
         if x.dim() != 2:
@@ -101,9 +88,10 @@ class Observations:
         if y.is_complex():
             if 2 * y.numel() != len(x) * columns.rows_per_input:
                 raise ValueError(
-                    "y is complex, but the outputs are real. Fit its real and imaginary part apart."
+                    "y is complex, but the kernel's outputs are real. Build it from system.as_complex()."
                 )
-            y = torch.view_as_real(y.resolve_conj()).reshape(len(y), -1)
+            y = torch.view_as_real(y.resolve_conj().masked_fill(y.isnan(), complex(torch.nan, torch.nan)))
+            y = y.reshape(len(y), -1)
         expected = (len(x), columns.rows_per_input)
         if tuple(y.shape) != expected and (expected[1] > 1 or tuple(y.shape) != expected[:1]):
             raise ValueError(
@@ -140,6 +128,13 @@ class Observations:
         return index[self.observed]
 
     @property
+    def scales(self) -> Tensor:
+        """The `noise_scales` of `values`, or ones."""
+        return (torch.ones_like(self.y) if self.noise_scales is None else self.noise_scales).flatten()[
+            self.observed
+        ]
+
+    @property
     def sites(self) -> Tensor:
         """The coordinates of each of `values`."""
         return self.coordinates.repeat_interleave(self.columns.rows_per_input, 0)[self.observed]
@@ -154,7 +149,8 @@ class Observations:
         return self.numbers.repeat_interleave(self.columns.rows_per_input)[self.observed]
 
     def select(self, index: Tensor | slice) -> Observations:
-        return replace(self, x=self.x[index], y=self.y[index], rows=self.numbers[index])
+        scales = None if self.noise_scales is None else self.noise_scales[index]
+        return replace(self, x=self.x[index], y=self.y[index], rows=self.numbers[index], noise_scales=scales)
 
     def blocks(self, rows: int) -> list[Observations]:
         """Random parts of equal size, each with at most about `rows` measurements."""
@@ -240,3 +236,18 @@ def positive_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(value)
+
+
+def frequency_count(value: Any, name: str = "num_frequencies", least: int = 1) -> int:
+    if (count := positive_count(value, name, least)) > MOST_FEATURES:
+        raise ValueError(f"{name} is {count}, above the limit of {MOST_FEATURES}. A few thousand are plenty.")
+    return count
+
+
+def check_dense(rows: int) -> None:
+    """Refuse a closed form on so many measurements, before its matrix is allocated."""
+    if rows > MOST_DENSE_ROWS:
+        raise ValueError(
+            f"A closed form needs a dense matrix, and {rows} rows are above the limit of {MOST_DENSE_ROWS}. "
+            "Pass the system to fit, or give the kernel num_frequencies=: both take millions of rows."
+        )

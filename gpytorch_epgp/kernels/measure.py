@@ -24,7 +24,7 @@ from .base import SolutionKernel
 from .families import Exponentials, Extent, Family
 from .feature_map import Basis
 from .hyperparameters import add_constrained, add_prior, set_constrained
-from .inputs import Observations, positive_count
+from .inputs import Observations, frequency_count
 from .sampler import Pool, Sampler, group_numbers
 
 _REFERENCE_RADIUS = 4.0  # In radians per natural length: about one wavelength across the box.
@@ -113,7 +113,7 @@ class MeasureKernel(SolutionKernel):
         options.setdefault("charts", None if options.get("tie_branches") else "all")
         super().__init__(system, **options)
         if num_frequencies is not None:
-            num_frequencies = positive_count(num_frequencies, "num_frequencies")
+            num_frequencies = frequency_count(num_frequencies, "num_frequencies")
         if isinstance(families, str) or not set(families) <= set(Family.kinds):
             raise ValueError(f"families must be a list out of {sorted(Family.kinds)}, not {families!r}.")
         self.options |= {"num_frequencies": num_frequencies, "families": list(families)}

@@ -87,7 +87,8 @@ class _State(NamedTuple):
         rows = self.residual.select(points)
         scale, features = sizes[rows.outputs].unsqueeze(-1), basis_columns(self.bases, rows, sizes)
         features = features if self.errors is None else torch.cat([features, self.errors(rows) / scale], 1)
-        return [features, rows.values.unsqueeze(-1) / scale]
+        parts = [features, rows.values.unsqueeze(-1) / scale]
+        return parts if rows.noise_scales is None else [part / rows.scales.unsqueeze(-1) for part in parts]
 
 
 def regression(

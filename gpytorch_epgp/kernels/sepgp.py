@@ -18,7 +18,7 @@ from ..spectral.measures import lattice_nodes
 from ..spectral.sheet import Sheet
 from .base import SolutionKernel
 from .hyperparameters import add_constrained, add_prior, broadcast_value, set_constrained
-from .inputs import positive_count
+from .inputs import frequency_count
 
 
 class SEPGPKernel(SolutionKernel):
@@ -70,13 +70,13 @@ class SEPGPKernel(SolutionKernel):
     ) -> None:
         super().__init__(system, **options)
         if isinstance(num_frequencies, list | tuple):
-            counts = [positive_count(count, "num_frequencies", least=0) for count in num_frequencies]
+            counts = [frequency_count(count, "num_frequencies", least=0) for count in num_frequencies]
             if len(counts) != len(self.sheets) or not any(counts):
                 raise ValueError(
                     f"num_frequencies needs a count for each of {len(self.sheets)} sheets, not all zero."
                 )
         else:
-            counts = [positive_count(num_frequencies, "num_frequencies")] * len(self.sheets)
+            counts = [frequency_count(num_frequencies, "num_frequencies")] * len(self.sheets)
         self.has_rates = bool(complex_frequencies)
         self.options["complex_frequencies"] = self.has_rates
         add_constrained(self, "variance", (0,), variance_constraint, variance_prior)

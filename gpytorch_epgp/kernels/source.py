@@ -17,7 +17,7 @@ from ..spectral.frame import Context
 from .base import SolutionKernel
 from .feature_map import Basis
 from .hyperparameters import add_constrained, constrained, set_constrained
-from .inputs import Observations, positive_count
+from .inputs import Observations, frequency_count
 from .poles import Sources, time_rates
 
 _RATES = 6  # Frequencies in time at each pole.
@@ -74,7 +74,7 @@ class SourceKernel(SolutionKernel):
             raise ValueError(
                 "SourceKernel puts its poles outside a region. Give the system one with region=."
             )
-        self.options["num_sources"] = positive_count(num_sources, "num_sources")
+        self.options["num_sources"] = frequency_count(num_sources, "num_sources")
         boundary, layout = self.space.boundary, self._layout(None)
         if len(boundary.mirrors) < len(self.general_system.walls) or layout.time in boundary.mirrored:
             raise ValueError(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..boundary import open_sides
-from ..kernels import MeasureKernel, SEPGPKernel
-from ..kernels.inputs import Observations, as_tensor
+from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel
+from ..kernels.inputs import Observations, check_dense
 from ..kernels.readings import ReadingErrors, label_list
 from ..pde import PDESystem
 from ..regions.base import finite
 from .boundary.region_fit import RegionFit
-from .checks.extrapolation import check_inside
 from .checks.outliers import train_robustly, without
 from .checks.report import Report
 from .checks.review import announced, review
 from .choice import choose_kernel, region_fit
+from .data import observations, output_names, read_table, with_noise
 from .field_gp import FieldGP, solution_kernels
 from .fitting.given import train
 from .fitting.measure import MeasureFit
@@ -41,6 +43,7 @@ def fit(
     y: Any = None,
     *,
     noise: Any = None,
+    noise_std: Any = None,
     robust: bool = False,
     groups: Any = None,
     discrepancy: bool = False,
@@ -58,9 +61,12 @@ def fit(
 
     Args:
         system_or_kernel: A `PDESystem`, or one of this package's kernels, alone or inside another kernel.
-        x: The inputs (N, columns), in the equation's own units. An array or a tensor.
-        y: The measurements (N,) or (N, outputs). NaN is a missing value.
-        noise: The known noise variance, one number or one per output. Default: learned for each output.
+        x: The inputs (N, columns), in the equation's own units; or meshgrids, or a table, whose columns go
+            by name. A table that holds the measurements too needs no `y`.
+        y: The measurements (N,) or (N, outputs), or a table. They may be complex. NaN is a missing value.
+        noise: The known noise variance: one number, one per output, or one per measurement. Default: learned
+            for each output.
+        noise_std: The same as a standard deviation.
         robust: Whether the noise is heavy-tailed: readings that the others contradict are left out.
         groups: A label for each row, such as its sensor. Each group has an unknown offset in each output,
             and the checks hold out whole groups.
@@ -68,7 +74,7 @@ def fit(
         tolerance: The misfit, as a share of the field's size, to which conditions are met where they cannot
             hold exactly. Default: 1e-9 where that is cheap, rising to 1e-4 for the largest problems.
         seed: Seeds the random frequencies. torch's global random state is not used.
-        progress: Whether to show a progress bar once the work has taken a few seconds.
+        progress: Whether to show a progress bar in a terminal or a notebook, after a few seconds.
         **kernel_options: With a system, arguments for the kernel, such as `learn=`, `outputs=` or `charts=`.
 
     Returns:
@@ -89,27 +95,29 @@ def fit(
             raise TypeError(f"{name} must be True or False, not {value!r}.")
     if tolerance is not None and not 0 < finite(tolerance, "tolerance") < 1:
         raise ValueError(f"tolerance is a share of the field's size, between 0 and 1, but is {tolerance}.")
-    bar = tqdm(desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not progress)
+    bar = tqdm(
+        desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not (progress and _is_watched())
+    )
     with torch.inference_mode(False), torch.no_grad(), bar:
         if x is None and y is None:
-            if (
-                noise is not None
-                or robust
-                or discrepancy
-                or groups is not None
-                or kernel_options.get("learn")
-            ):
+            wishes = (noise, noise_std, groups, kernel_options.get("learn") or None)
+            if robust or discrepancy or any(each is not None for each in wishes):
                 raise ValueError("learn, noise, robust, groups and discrepancy need measurements, x and y.")
             return _solved(region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update))
-        if x is None or y is None:
-            raise TypeError("Pass both x and y, or neither to solve for the conditions alone.")
+        if x is None:
+            raise TypeError("y needs the points x at which it was measured.")
+        system_or_kernel, x, y = _with_data(system_or_kernel, x, y, kernel_options)
         kernel, on_region = choose_kernel(system_or_kernel, kernel_options, seed), None
         if kernel is None:
             on_region = region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update)
         first = on_region or solution_kernels(kernel)[0]
-        data = Observations.of(x, y, first.columns)
-        check_inside(data.at_most(data.y.numel()).coordinates, first.system, "measurements")
-        known_noise = None if noise is None else _checked_noise(noise, data)
+        data, names = (
+            observations(x, y, first.system, first.columns),
+            output_names(first.system, first.outputs),
+        )
+        data, known_noise = with_noise(data, noise, noise_std, names, y.is_complex())
+        if isinstance(first, EPGPKernel) and first.has_closed_form:
+            check_dense(len(data.values))
         errors = _reading_errors(data, groups, discrepancy)
         is_chosen, left_out = isinstance(system_or_kernel, Kernel), None
 
@@ -125,6 +133,7 @@ def fit(
             fitted, task = trained(data)
         bar.close()
         model = fitted.model(data)
+        model.is_complex = y.is_complex()
         model.param_errors = standard_errors(solution_kernels(fitted.kernel)[0], fitted.covariance)
         model.set_param_covariance(fitted.covariance)
         if isinstance(kernel, MeasureKernel) and not is_chosen:
@@ -136,12 +145,32 @@ def fit(
     return model
 
 
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+def _with_data(target: Any, x: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Tensor, Tensor]:
+    """The data as tensors, and the system made complex if they are. A partial domain is completed."""
+    if isinstance(target, Kernel):
+        first = solution_kernels(target)[0]
+        return target, *read_table(x, y, first.system, first.outputs, first.columns.indexed)
+    if not isinstance(target, PDESystem):
+        raise TypeError(f"fit needs a PDESystem or a kernel, not {type(target).__name__}.")
+    x, y = read_table(x, y, target, options.get("outputs"), bool(options.get("indexed")))
+    size = len(target.coords)
+    if isinstance(options.get("domain"), Mapping) and x.dim() == 2 and len(x) and x.shape[-1] >= size:
+        ends = zip(target.coords, torch.stack(x[:, :size].aminmax(dim=0), 1).tolist(), strict=True)
+        options["domain"] = dict(ends) | dict(options["domain"])
+    return target.as_complex() if y.is_complex() else target, x, y
+
+
 def _solved(on_region: RegionFit) -> FieldGP:
     """The model of the conditions alone. Its data is one point without a value."""
     kernel = on_region.alone(torch.get_default_device())
     x = kernel.raw_variance.new_tensor(kernel.layout.interior(1))
     x = torch.nn.functional.pad(x, (0, kernel.columns.indexed))
     model = FieldGP(x, x.new_full((1, kernel.columns.rows_per_input), math.nan), kernel).eval()
+    model.is_complex = kernel.system.names.is_complex
     model.report = Report.of(announced(on_region.findings), x)
     return model
 
@@ -155,22 +184,12 @@ def _reading_errors(data: Observations, groups: Any, discrepancy: bool) -> Readi
 
 
 def _trained(kernel: Kernel, task: Task, is_chosen: bool) -> Fitted:
-    """The pursuit of plane waves knows only independent noise, and no bounds on growth."""
-    if isinstance(kernel, SEPGPKernel) and task.errors is None:
+    """The pursuit of plane waves knows only independent, even noise, and no bounds on growth."""
+    is_plain = task.errors is None and task.data.noise_scales is None
+    if isinstance(kernel, SEPGPKernel) and is_plain:
         return train_frequencies(kernel, task)
     if not isinstance(kernel, MeasureKernel) or not kernel.raw_coefficients.requires_grad:
         return train(kernel, task)
-    if is_chosen or task.errors is not None or open_sides(kernel.general_system).any():
+    if is_chosen or not is_plain or open_sides(kernel.general_system).any():
         return MeasureFit(kernel, task).finish()
     return measure_or_plane_waves(kernel, task)
-
-
-def _checked_noise(noise: Any, data: Observations) -> Tensor:
-    variances = as_tensor(noise, "noise").detach().to(data.x).flatten()
-    if len(variances) not in (1, data.columns.num_outputs) or not bool(
-        ((variances >= 0) & variances.isfinite()).all()
-    ):
-        raise ValueError(
-            f"noise must be a variance of at least zero, or one per output ({data.columns.num_outputs})."
-        )
-    return variances.expand(data.columns.num_outputs)

@@ -32,8 +32,6 @@ def choose_kernel(target: PDESystem | Kernel, options: dict[str, Any], seed: int
         if options:
             raise TypeError(f"{sorted(options)} are arguments of the kernel. Pass them when you build it.")
         return _prepared(copy.deepcopy(target), seed)
-    if not isinstance(target, PDESystem):
-        raise TypeError(f"fit needs a PDESystem or a kernel, not {type(target).__name__}.")
     kinds = (SolutionKernel, MeasureKernel, EPGPKernel, SEPGPKernel)
     _check_names(options, {name for kind in kinds for name in inspect.signature(kind.__init__).parameters})
     general = target.substitute(keep=name_list(options.get("learn")))

@@ -67,18 +67,30 @@ class IndexedLikelihood(GaussianLikelihood):
 
 
 class _WithErrors:
-    """Adds `errors`, the offsets and the discrepancy, to a likelihood's independent noise.
+    """Adds `errors`, the offsets and the discrepancy, to a likelihood's independent noise; and gives the
+    training rows their own `noise_scales`. Either may be absent.
 
     A model's distribution knows its own readings, which after training depend on the data. Any other is
     the prior at the training inputs.
     """
 
     errors: ReadingErrors
+    noise_scales: Tensor
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
+        noise = super()._shaped_noise_covar(base_shape, *params, **kwargs)  # type: ignore[misc]
+        x = params[0][0] if params and not torch.is_tensor(params[0]) else params[0] if params else None
+        is_index = isinstance(self, IndexedLikelihood) and x is not None and x.shape[-1] == 1
+        if x is None or is_index or not hasattr(self, "noise_scales"):
+            return noise
+        if noise.shape[-1] != self.noise_scales.numel():
+            raise ValueError("Each measurement has a noise of its own. Add new ones with model.update.")
+        return DiagLinearOperator(noise.diagonal() * self.noise_scales.flatten().square())
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
         if getattr(function_dist, "readings", None) is not None:
             function_dist = function_dist.readings()
-        elif params:
+        elif params and hasattr(self, "errors"):
             x = params[0] if torch.is_tensor(params[0]) else params[0][0]
             function_dist = with_errors(function_dist, self.errors.training_features(x))
         return super().marginal(function_dist, *params, **kwargs)  # type: ignore[misc]
@@ -110,17 +122,20 @@ def like(model: MultivariateNormal, mean: Tensor, covariance: LinearOperator) ->
 
 
 def make_likelihood(
-    columns: Columns, errors: ReadingErrors | None
+    columns: Columns, errors: ReadingErrors | None, noise_scales: Tensor | None
 ) -> GaussianLikelihood | MultitaskGaussianLikelihood:
     """A likelihood with one noise variance per output, and no lower bound in any particular unit."""
+    is_plain = errors is None and noise_scales is None
     if columns.rows_per_input > 1:
-        kind = MultitaskGaussianLikelihood if errors is None else MultitaskErrorsLikelihood
+        kind = MultitaskGaussianLikelihood if is_plain else MultitaskErrorsLikelihood
         likelihood = kind(columns.num_outputs, noise_constraint=logarithmic(), has_global_noise=False)
     elif columns.num_outputs > 1:
-        likelihood = (IndexedLikelihood if errors is None else IndexedErrorsLikelihood)(columns.num_outputs)
+        likelihood = (IndexedLikelihood if is_plain else IndexedErrorsLikelihood)(columns.num_outputs)
     else:
-        kind = GaussianLikelihood if errors is None else ScalarErrorsLikelihood
+        kind = GaussianLikelihood if is_plain else ScalarErrorsLikelihood
         likelihood = kind(noise_constraint=logarithmic())
     if errors is not None:
         likelihood.errors = errors
+    if noise_scales is not None:
+        likelihood.register_buffer("noise_scales", noise_scales.clone())
     return likelihood

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,20 +16,23 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
 from gpytorch.models import ExactGP
+from numpy import ndarray
 from torch import Tensor
 
-from ..kernels import MeasureKernel, RegionKernel, SolutionKernel, SolutionMean
+from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import observing
 from ..kernels.data_scales import SCAN_ROWS
 from ..kernels.hyperparameters import broadcast_value
-from ..kernels.inputs import Observations, as_tensor
+from ..kernels.inputs import Observations, check_dense
 from ..kernels.readings import ReadingErrors, label_list
+from ..kernels.tables import as_points, as_values, point_grid
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_rank_product
 from ..linalg.tracking import Snapshot, Transient
 from ..spectral.features import OutOfRangeError
 from ..spectral.tensors import is_transformed
 from .checks.extrapolation import check_inside, warn_if_far, warn_if_unsampled
 from .checks.report import Report
+from .data import observations, output_names, read_table, with_noise
 from .distributions import FieldNormal, MultitaskFieldNormal, like, make_likelihood, with_errors
 from .migration import kernels_for
 from .samples import FunctionSamples, sample_posterior
@@ -36,6 +40,7 @@ from .summary import Summary, by_output, error_lines, parameter_lines, prior_lin
 
 # In a raw parameter, which is about a logarithm. An undetermined one is taken to be this uncertain.
 _LONGEST_STEP = 1.0
+_CHUNK_POINTS = 2048
 _CACHED_OUTPUTS = 4  # `predict` keeps its factorisations for so many choices of outputs.
 
 
@@ -74,6 +79,7 @@ class FieldGP(ExactGP):
         kernel: An `EPGPKernel` or `SEPGPKernel`, or a GPyTorch kernel built from one.
         mean: The mean. Default: the particular solution, which is zero without a right-hand side.
         errors: Offsets and a discrepancy of the readings, as `fit` makes them.
+        noise_scales: The deviation (N, outputs) of each measurement's noise, relative to that of `noise`.
 
     Attributes:
         covar_module: The kernel.
@@ -81,6 +87,7 @@ class FieldGP(ExactGP):
         param_errors: The standard error of each learned parameter, by name, as `fit` found it.
         param_steps: A root (learned parameters, k) of the covariance of their raw values, or None.
         fit_options: The kernel options of the `fit(system, ...)` that chose the kernel, or None.
+        is_complex: Whether the measurements were complex, or without any the system is.
         report: The checks that `fit` ran, with the held-out predictions and the `outliers`; or None.
 
     Example:
@@ -94,17 +101,27 @@ class FieldGP(ExactGP):
     param_steps: Tensor | None = None
     fit_options: dict[str, Any] | None = None
     report: Report | None = None
+    is_complex = False
 
     def __init__(
-        self, x: Any, y: Any, kernel: Kernel, mean: Mean | None = None, errors: ReadingErrors | None = None
+        self,
+        x: Any,
+        y: Any,
+        kernel: Kernel,
+        mean: Mean | None = None,
+        errors: ReadingErrors | None = None,
+        noise_scales: Tensor | None = None,
     ) -> None:
         first = solution_kernels(kernel)[0]
         if any(each.active_dims is not None for each in (kernel, *solution_kernels(kernel))):
             raise ValueError("A FieldGP uses all columns. Select them from x, and leave out active_dims.")
+        x, y = read_table(x, y, first.system, first.outputs, first.columns.indexed)
+        if isinstance(first, EPGPKernel) and first.has_closed_form:
+            check_dense(y.numel())
         data = Observations.of(x, y, first.columns, isinstance(first, RegionKernel))
         check_inside(data.at_most(data.y.numel()).coordinates, first.system, "points")
-        super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors))
-        self.columns = first.columns
+        super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors, noise_scales))
+        self.columns, self.is_complex = first.columns, y.is_complex()
         self.covar_module = kernel
         self.mean_module = SolutionMean(first, constant=False) if mean is None else mean
         self.param_errors: dict[str, float] = {}
@@ -196,9 +213,10 @@ class FieldGP(ExactGP):
         return getattr(self.likelihood, "errors", None)
 
     @property
-    def params(self) -> dict[str, float]:
+    def params(self) -> dict[str, Any]:
         """The equation's parameters by name, learned or not."""
-        return {name: value.item() for name, value in solution_kernels(self.covar_module)[0].params.items()}
+        kernel = solution_kernels(self.covar_module)[0]
+        return {name: value.item() for name, value in kernel.params.items()} | kernel.system.complex_params
 
     @property
     def offsets(self) -> dict[Any, Tensor]:
@@ -251,8 +269,7 @@ class FieldGP(ExactGP):
         Returns:
             A distribution whose mean is (N,) for one output, and (N, outputs) for several.
         """
-        x = as_tensor(x, "x")
-        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        x = as_points(x, self.columns.coords)
         if x.dim() != 2 or x.shape[-1] != len(self.columns.coords):
             raise ValueError(
                 f"x must be a matrix with the columns {list(self.columns.coords)}, not {tuple(x.shape)}."
@@ -273,6 +290,85 @@ class FieldGP(ExactGP):
         if count == 1:
             return FieldNormal(posterior.mean, covariance)
         return MultitaskFieldNormal(posterior.mean.reshape(-1, count), covariance)
+
+    @torch.no_grad()
+    def mean_and_std(self, x: Any, outputs: str | Sequence[str] | None = None) -> tuple[ndarray, ndarray]:
+        """`predict` as two NumPy arrays, computed in chunks and without gradients.
+
+        They have the shape of the points, which may be a table or meshgrids, and then an axis of outputs if
+        there are several. After complex data the mean is complex, and the deviation is the RMS of its error.
+        """
+        system = solution_kernels(self.covar_module)[0].system
+        grid, names = point_grid(x, system.coords, has_grids=True), output_names(system, outputs)
+        if grid.shape[-1] == len(system.coords):  # So that the error counts rows in the whole.
+            check_inside(grid, system, "points")
+        posteriors = (self.predict(chunk, outputs) for chunk in grid.flatten(0, -2).split(_CHUNK_POINTS))
+        moments = [(each.mean, each.variance) for each in posteriors]
+        mean, variance = (
+            torch.cat(each).reshape(*grid.shape[:-1], -1) for each in zip(*moments, strict=True)
+        )
+        if self.is_complex and mean.shape[-1] == 2 * len(names):
+            mean, variance = (
+                torch.complex(mean[..., ::2], mean[..., 1::2]),
+                variance[..., ::2] + variance[..., 1::2],
+            )
+        return mean.squeeze(-1).cpu().numpy(), variance.sqrt().squeeze(-1).cpu().numpy()
+
+    @torch.no_grad()
+    def update(self, x: Any, y: Any = None, *, noise: Any = None, noise_std: Any = None) -> FieldGP:
+        """Condition on more measurements too, in place, and return the model. Nothing is learned or checked.
+
+        `noise` or `noise_std` are those of the new measurements, as in `fit`. Default: the model's `noise`.
+        """
+        kernel, old = solution_kernels(self.covar_module)[0], self.measured
+        if self.errors is not None and self.errors.labels:
+            raise ValueError("This model has groups. Call fit again, with a label for every row.")
+        x, y = read_table(x, y, kernel.system, kernel.outputs, self.columns.indexed)
+        new = observations(x.to(old.x.device), y, kernel.system, self.columns)
+        new, typical = with_noise(
+            new, noise, noise_std, output_names(kernel.system, kernel.outputs), y.is_complex()
+        )
+        if typical is None and not old.observed.any():
+            raise ValueError("A model without measurements knows no noise. Pass noise= or noise_std=.")
+        if typical is not None and not old.observed.any():
+            self.noise = typical + 1e-300
+        if typical is not None or old.noise_scales is not None:
+            factors = new.scales * (
+                1 if typical is None else (typical / self.noise).sqrt().clamp_min(1e-6)[new.outputs]
+            )
+            scales = torch.ones_like(new.y).masked_scatter(new.observed.view_as(new.y), factors)
+            before = torch.ones_like(old.y) if old.noise_scales is None else old.noise_scales
+            variances = self.noise.clone()
+            self.likelihood = make_likelihood(self.columns, self.errors, torch.cat([before, scales])).to(
+                self.train_inputs[0]
+            )
+            self.noise = variances
+            self.train(self.training)
+        self.set_train_data(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]).squeeze(-1), strict=False)
+        return self
+
+    @property
+    def measured(self) -> Observations:
+        """The training data, in float64."""
+        data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns, True)
+        return replace(data, noise_scales=getattr(self.likelihood, "noise_scales", None))
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        super().set_train_data(*self._as_tensors(inputs, targets), strict)
+
+    def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> FieldGP:
+        return super().get_fantasy_model(*self._as_tensors(inputs, targets), **kwargs)
+
+    def _as_tensors(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        """GPyTorch's own forms as they are, and arrays and tables as the model's tensors."""
+        kernel, like = solution_kernels(self.covar_module)[0], self.train_inputs[0]
+        is_wrapped = isinstance(inputs, list | tuple) and all(map(torch.is_tensor, inputs))
+        if inputs is not None and not is_wrapped and not torch.is_tensor(inputs):
+            inputs = kernel.points(inputs).to(like)
+        if targets is not None and not torch.is_tensor(targets):
+            targets = as_values(targets, (), output_names(kernel.system, kernel.outputs), torch.Size())
+            targets = (torch.view_as_real(targets).flatten(1) if targets.is_complex() else targets).to(like)
+        return inputs, targets
 
     def as_prior(self) -> tuple[Mean, Kernel]:
         """Copies of the mean and the kernel, for a GPyTorch model of your own. They meet all the conditions.
@@ -337,12 +433,13 @@ class FieldGP(ExactGP):
             raise TypeError(
                 f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
             )
-        data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns, True)
+        data = self.measured
+        scales = None if data.noise_scales is None or not data.observed.any() else data.scales.unsqueeze(-1)
         x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
         if not len(y):
             x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
         errors = self.errors and self.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
-        model = FieldGP(x, y, joint, mean, errors).eval()
+        model = FieldGP(x, y, joint, mean, errors, scales).eval()
         count = model.columns.num_outputs - self.columns.num_outputs
         model.noise = torch.cat([self.noise.detach(), self.noise.new_ones(count)])
         return model.requires_grad_(False)
@@ -358,7 +455,7 @@ class FieldGP(ExactGP):
             x, y, losses = self.train_inputs[0], self.train_targets, {}
             for kernel in kernels_for(self.covar_module, self.fit_options, state, int(y.isfinite().sum())):
                 mean = SolutionMean(kernel, "mean_module.raw_constant" in own)
-                model = FieldGP(x, y, kernel, mean, copy.deepcopy(self.errors))
+                model = FieldGP(x, y, kernel, mean, copy.deepcopy(self.errors), self.measured.noise_scales)
                 with contextlib.suppress(RuntimeError, OutOfRangeError):
                     model.to(x).load_state_dict(dict(own))
                     losses[model] = model._loss()
@@ -396,8 +493,7 @@ class FieldGP(ExactGP):
             self._mean_state = Snapshot(watched)
 
     def _checked(self, x: Any) -> Tensor:
-        x = as_tensor(x, "x")
-        x = x.unsqueeze(-1) if x.dim() == 1 else x
+        x = as_points(x, self.columns.coords, self.columns.indexed)
         kernel = solution_kernels(self.covar_module)[0]
         x = kernel.checked(x if x.is_floating_point() or x.is_complex() else x.double())
         if not self.training:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from ..algebra import position_symbols
 from ..kernels import SolutionKernel
-from ..kernels.inputs import Columns, as_tensor
+from ..kernels.inputs import Columns
+from ..kernels.tables import as_points
 from ..pde import PDESystem
 from ..spectral.polynomials import Powers, monomial, terms_of
 from .field_gp import FieldGP
@@ -108,8 +109,7 @@ def _evaluating(subject: Any) -> Iterator[None]:
 
 
 def _points(x: Any, system: PDESystem, subject: Any) -> Tensor:
-    x = as_tensor(x, "x").detach().clone()
-    x = x.unsqueeze(-1) if x.dim() == 1 else x
+    x = as_points(x, system.coords).detach().clone()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"x must be a matrix with one row per point, but has the shape {tuple(x.shape)}.")
     Columns(system.coords, 1, False).check(x)

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from ..kernels import EPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import scaled_terms
 from ..kernels.feature_map import STREAMING_SIZE, Basis
-from ..kernels.inputs import as_tensor, positive_count
+from ..kernels.inputs import positive_count
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact
 
 
@@ -48,7 +48,7 @@ class FunctionSamples(nn.Module):
             self.register_buffer(name, None)
 
     def forward(self, x: Any) -> Tensor:
-        x = as_tensor(x, "x")
+        x = scaled_terms(self.kernel)[0][1].points(x)
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.dtype == torch.float32:
             scaled_terms(self.kernel)[0][1].checked(x)

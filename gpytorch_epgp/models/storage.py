@@ -26,7 +26,7 @@ from .checks.report import Report
 from .field_gp import FieldGP, solution_kernels
 
 # Format 2 adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1. Format 3 adds
-# regions, any conditions, RegionKernel and SourceKernel.
+# regions, any conditions, RegionKernel, SourceKernel, complex data and a noise for each measurement.
 FORMAT = 3
 _KIND = "gpytorch_epgp.FieldGP"
 _PROBE_POINTS = 6
@@ -149,6 +149,7 @@ def _describe(model: FieldGP) -> dict[str, Any]:
         "errors": None if model.errors is None else model.errors.arguments(),
         "report": None if model.report is None else model.report.to_plain(),
         "fit_options": model.fit_options,
+        "is_complex": model.is_complex,
         "probe": _probe(model),
     }
 
@@ -166,7 +167,14 @@ def _build(content: dict[str, Any]) -> FieldGP:
             mean = SolutionMean(solution_kernels(kernel)[described["kernel"]], described["constant"])
         columns, arguments = solution_kernels(kernel)[0].columns, content.get("errors")
         errors = None if arguments is None else ReadingErrors(columns, *arguments)
-        model = FieldGP(content["x"].double(), content["y"], kernel, mean, errors)
+        model = FieldGP(
+            content["x"].double(),
+            content["y"],
+            kernel,
+            mean,
+            errors,
+            content["state"].get("likelihood.noise_scales"),
+        )
         for name, constraint in content["noise_constraints"].items():
             owner, _, attribute = name.rpartition(".")
             model.likelihood.get_submodule(owner).add_module(attribute, build_constraint(constraint))
@@ -175,6 +183,7 @@ def _build(content: dict[str, Any]) -> FieldGP:
             parameter.requires_grad_(name not in content["frozen"])
         model.param_errors = dict(content["param_errors"])
         model.param_steps, model.fit_options = content.get("param_steps"), content.get("fit_options")
+        model.is_complex = bool(content.get("is_complex"))
         model.report = Report.from_plain(content["report"]) if content.get("report") else None
     return model.eval()
 

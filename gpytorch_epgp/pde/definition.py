@@ -12,11 +12,12 @@ from ..algebra import position_symbols
 from ..regions import Region
 from .errors import EquationError
 from .names import Names, exact_number, infer_coords, infer_fields, name_list
+from .notation import without_layout
 from .printing import as_text, number_text, sympy_names
 from .tokens import statements
 
 VERSION = 2
-_LATER_KEYS = {"region": None}  # Those of version 2. A system that needs none is stored as version 1.
+_LATER_KEYS = ("region", "is_complex")  # Those of version 2. A system that needs none is stored as version 1.
 BACKENDS = ("sympy", "macaulay2")
 
 
@@ -28,10 +29,11 @@ class Definition:
         equations: One statement each, or None if `matrix` is given.
         matrix: The entries of the operator matrix, or None.
         fields: As declared, before a complex field is split.
-        params: Exact values, as decimals or p/q.
+        params: Exact values, as decimals or p/q; two of those with a comma between them if complex.
         substituted: The parameters that are read as their values.
         components: Pairs of ideal generators and multipliers, if the user gave them.
         region: As `Region.to_dict` gives it.
+        is_complex: Whether the fields are complex, even if nothing in the equations is.
     """
 
     equations: list[str] | None
@@ -46,11 +48,15 @@ class Definition:
     backend: str
     time_limit: float | None
     region: dict[str, Any] | None = None
+    is_complex: bool = False
 
     def names(self) -> Names:
         """The declared names."""
-        values = {name: sympy.Rational(text) for name, text in self.params.items()}
-        return Names(self.coords, self.fields, values, self.substituted)
+        values = {name: _value(text) for name, text in self.params.items()}
+        constants = [name for name, value in values.items() if not value.is_real]
+        names = Names(self.coords, self.fields, values, [*self.substituted, *constants])
+        names.is_complex = self.is_complex or bool(constants)
+        return names
 
     def to_dict(self) -> dict[str, Any]:
         """A copy made of str, int, float, list, dict and None."""
@@ -73,26 +79,51 @@ def load(data: Any) -> Definition:
     number = r"-?[0-9]{1,700}(/[1-9][0-9]{0,700}|(\.[0-9]{1,30})?(e[-+]?[0-9]{1,3})?)"
     if not isinstance(params, Mapping) or not isinstance(substituted, list):
         raise damaged
-    if not all(isinstance(text, str) and re.fullmatch(number, text) for text in params.values()):
+    if not all(
+        isinstance(text, str) and re.fullmatch(f"{number}(,{number})?", text) for text in params.values()
+    ):
         raise damaged
     if not all(name in list(params) for name in substituted):
         raise damaged
     if (data["equations"] is None) == (data["matrix"] is None):
         raise damaged
-    arguments: dict[str, Any] = {key: data.get(key) for key in keys - {"substituted"}}
+    arguments: dict[str, Any] = {key: data.get(key) for key in keys - {"substituted", "is_complex"}}
     arguments["region"] = Region.from_dict(data["region"]) if data.get("region") else None
-    arguments["params"] = {name: sympy.Rational(text) for name, text in params.items()}
-    return dataclasses.replace(define(**arguments), substituted=list(substituted))
+    arguments["params"] = {name: _value(text) for name, text in params.items()}
+    return dataclasses.replace(
+        define(**arguments), substituted=list(substituted), is_complex=bool(data.get("is_complex"))
+    )
 
 
-def parameter_values(params: Any) -> dict[str, sympy.Rational]:
+def _value(text: str) -> sympy.Expr:
+    real, _, imaginary = text.partition(",")
+    return sympy.Rational(real) + sympy.I * sympy.Rational(imaginary or 0)
+
+
+def parameter_text(value: sympy.Expr) -> str:
+    """What `Definition.params` holds."""
+    return number_text(value) if value.is_real else ",".join(map(number_text, value.as_real_imag()))
+
+
+def _exact_value(value: Any, what: str) -> sympy.Expr:
+    number = value.item() if getattr(value, "ndim", None) == 0 else value
+    if isinstance(number, sympy.Expr) and number.is_number and number.has(sympy.I):
+        parts = number.as_real_imag()
+    elif isinstance(number, complex):
+        parts = number.real, number.imag
+    else:
+        return exact_number(value, what)
+    return exact_number(parts[0], what) + sympy.I * exact_number(parts[1], what)
+
+
+def parameter_values(params: Any) -> dict[str, sympy.Expr]:
     """The exact value of each parameter."""
     if not isinstance(params, Mapping):
         raise EquationError(f'params must map names to values, as in params={{"c": 1.0}}; got {params!r}.')
     keys = name_list(list(params), "params")
     if len(set(keys)) < len(keys):
         raise EquationError(f"A parameter is declared twice among {', '.join(keys)}. Keep one.")
-    return {k: exact_number(v, f'The parameter "{k}"') for k, v in zip(keys, params.values(), strict=True)}
+    return {k: _exact_value(v, f'The parameter "{k}"') for k, v in zip(keys, params.values(), strict=True)}
 
 
 def define(
@@ -147,7 +178,7 @@ def define(
         matrix=None if matrix is None else [[_entry(entry, names) for entry in row] for row in matrix],
         coords=coords,
         fields=fields,
-        params={name: number_text(value) for name, value in values.items()},
+        params={name: parameter_text(value) for name, value in values.items()},
         substituted=[],
         conditions=_conditions(conditions),
         periodic=_periodic({} if periodic is None else periodic, names),
@@ -188,7 +219,7 @@ def _statements(value: Any) -> list[Any]:
         if isinstance(item, sympy.MatrixBase):
             found += list(item)
         else:
-            found += statements(item) if isinstance(item, str) else [item]
+            found += statements(without_layout(item)) if isinstance(item, str) else [item]
     return found
 
 

@@ -22,7 +22,7 @@ def read_equations(definition: Definition) -> tuple[Names, list[Form]]:
     names = definition.names()
     equations = [Reader(text, names) for text in definition.equations or ()]
     matrix = [[Reader(text, names, operators=True) for text in row] for row in definition.matrix or ()]
-    names.is_complex = any(reader.mentions_complex() for row in (equations, *matrix) for reader in row)
+    names.is_complex |= any(reader.mentions_complex() for row in (equations, *matrix) for reader in row)
     names.is_complex |= mentions_complex(definition.conditions, names)
     if names.is_complex and (names.kind("re") or names.kind("im")):
         raise EquationError('In a complex system "re" and "im" name the parts of a field. Rename yours.')
@@ -43,11 +43,11 @@ def read_outputs(expressions: Sequence[Any], names: Names) -> sympy.ImmutableMat
             f"The output {quote(text)} has a term without a field. Subtract that term from the data instead."
         )
         try:
-            form = Reader(text, names).expression()
+            forms = Reader(text, names).expressions()
         except NotExponential:
             raise inhomogeneous from None
-        rows += field_rows(form, text, names)
-        if form.known:
+        rows += [row for form in forms for row in field_rows(form, text, names)]
+        if any(form.known for form in forms):
             raise inhomogeneous
     return exact_matrix(rows, names)
 

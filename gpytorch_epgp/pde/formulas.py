@@ -12,8 +12,8 @@ from sympy import Expr
 from .errors import EquationError
 from .forms import conjugate
 from .names import IMAGINARY_UNITS, MAX_ORDER, Names
-from .parser import Node
 from .reader import PARTS, Reader
+from .syntax import Node
 from .tokens import quote
 
 _NUMERICAL: dict[str, Callable[..., Any]] = {
@@ -40,8 +40,8 @@ class FormulaReader(Reader):
 
     def rows(self) -> list[tuple[tuple[Expr, ...], Expr]]:
         """For each side of a = b = c less the last, the operator on each real field, and what it equals."""
-        *sides, last = map(self.formula, self.sides)
-        differences = [side - last for side in sides] or [last]
+        rows = [list(map(self.formula, sides)) for sides in self.components]
+        differences = [each for *sides, last in rows for each in [side - last for side in sides] or [last]]
         return [(tuple(map(each.diff, self.unknowns)), -self._known(each)) for each in differences]
 
     def formula(self, node: Node) -> Expr:

@@ -11,7 +11,8 @@ from typing import Any
 import sympy
 
 from .errors import EquationError
-from .tokens import is_name, normalise, quote, tokenize
+from .notation import GREEK, denominators, differentiated_names, plain
+from .tokens import Token, is_name, normalise, quote, tokenize
 
 MAX_ORDER = 64
 IMAGINARY_UNITS = ("i", "I", "j")
@@ -176,6 +177,53 @@ class Names:
             )
         return axes
 
+    def vector(self, name: str, is_u: bool = False) -> list[str]:
+        """The components of `name` along space, as Ex Ey, E_x E_y or E1 E2; or with `is_u`, u v w."""
+        space = [each for each in self.coords if each not in ("t", "time")]
+        numbers = [sorted(space).index(each) for each in space]
+        choices = [[f"{name}{joint}{each}" for each in space] for joint in ("", "_")]
+        choices += [[f"{name}{k + 1}" for k in numbers]]
+        if is_u:
+            choices = [["uvw"[k] for k in numbers]] if 1 < len(space) < 4 else []
+        found = [
+            own for own in choices if own and all(self.kind(each) not in (None, "coordinate") for each in own)
+        ]
+        return found[0] if found and (is_u or not self.kind(name)) else []
+
+    def separated(self, tokens: Sequence[Token]) -> list[Token]:
+        """With Greek names as they were declared, and names that were run together, such as κΔu, apart."""
+        found: list[Token] = []
+        for token in tokens:
+            is_known = token.kind != "name" or self.kind(token.value) or self.derivative(token.value)
+            splits = [] if is_known or len(token.value) > 40 else self._splits(token.value)
+            if len(splits) == 1 and (len(splits[0]) == 1 or not token.value.isascii()):
+                found += [token._replace(value=piece) for piece in splits[0]]
+            else:
+                found.append(token)
+        return found
+
+    def _splits(self, name: str) -> list[list[str]]:
+        """Up to two ways to read `name` as declared names in a row, the last of which may be a derivative."""
+        base, joint, subscript = name.partition("_")
+        spellings = [base, GREEK.get(base, base), *(word for word, letter in GREEK.items() if letter == base)]
+        for whole in (each + joint + subscript for each in spellings):
+            if (
+                self.kind(whole)
+                or self.derivative(whole)
+                or whole in ("Δ", "π")
+                or self.vector(whole.partition("_")[0])
+            ):
+                return [[whole]]
+        found: list[list[str]] = []
+        for cut in range(1, len(base)):
+            heads = [base[:cut], *(word for word, letter in GREEK.items() if letter == base[:cut])]
+            head = next((each for each in heads if self.kind(each) or each in ("i", "π", "Δ")), None)
+            if head and len(found) < 2 and (rest := self._splits(name[cut:])):
+                found += [[head, *each] for each in rest]
+            elif head:
+                break
+        return found[:2]
+
     def unknown(self, name: str, typed: str, statement: str) -> EquationError:
         """The error for a name that means nothing."""
         base = name.rpartition("_")[0]
@@ -186,7 +234,7 @@ class Names:
             close = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
             remedy = (f"Did you mean {quote(close[0])}? " if close else "") + (
                 "Declare it in params= (with its value), fields= or coords=; write a product with * and a "
-                f"derivative as in u_xx. Declared: {', '.join(known)}."
+                f"derivative as in u_xx. A vector E is the fields Ex Ey Ez. Declared: {', '.join(known)}."
             )
         return EquationError(f"Unknown name {quote(typed)} in {quote(statement)}. {remedy}")
 
@@ -206,13 +254,14 @@ def _only(readings: set[Any], typed: str) -> Any:
 
 def _subscripted(equations: Sequence[str], declared: Iterable[str]) -> list[str]:
     taken = {normalise(name) for name in declared}
-    tokens = (token for text in equations for token in tokenize(text) if token.kind == "name")
+    tokens = (token for text in equations for token in tokenize(plain(text)) if token.kind == "name")
     return [name for token in tokens if "_" in (name := _unbraced(token.value)) and name not in taken]
 
 
-def infer_coords(equations: Sequence[str], declared: Iterable[str]) -> list[str]:
+def infer_coords(equations: Sequence[str], declared: Sequence[str]) -> list[str]:
     """The coordinate of ordinary differential equations. The order of several is never guessed."""
     letters = {c for name in _subscripted(equations, declared) for c in name.rpartition("_")[2]}
+    letters |= {name for text in equations for name in denominators(text) if name not in declared}
     if len(letters) != 1 or not is_name(min(letters)):
         raise EquationError(
             'Give coords=, the coordinates in the order of the columns of your inputs, as in coords="x t".'
@@ -227,6 +276,8 @@ def infer_fields(equations: Sequence[str], coords: Sequence[str], params: Iterab
     for name in _subscripted(equations, [*coords, *params]):
         cuts = [at for at in range(len(name)) if name[at] == "_" and names.orders(name[at:])]
         found |= {name[:at] for at in cuts}
+    if not found:
+        found = {name for text in equations for name in differentiated_names(text)} - {*coords, *params}
     if len(found) != 1:
         raise EquationError(
             'Give fields=, the unknown functions in the order of your outputs, as in fields="u v".'

@@ -8,7 +8,8 @@ from sympy import Expr, I
 from .errors import EquationError
 from .forms import MAX_TERMS, Form, TooLarge, check_size, conjugate, rationalise
 from .names import IMAGINARY_UNITS, MAX_ORDER, Names, Orders
-from .parser import Node, parse
+from .parser import parse
+from .syntax import Node
 from .tokens import quote
 
 _HALF = sympy.S.Half
@@ -69,7 +70,8 @@ class Reader:
 
     def __init__(self, text: str, names: Names, *, operators: bool = False) -> None:
         self.text, self.names, self.operators = text, names, operators
-        self.sides = parse(text, names, operators=operators)
+        self.components = parse(text, names, operators=operators)
+        self.sides = [side for sides in self.components for side in sides]
 
     def mentions_complex(self) -> bool:
         """Whether the statement has an imaginary unit, or takes a real part or the like."""
@@ -88,14 +90,21 @@ class Reader:
 
     def differences(self) -> list[Form]:
         """What the statement sets to zero: each side of a = b = c less the last."""
-        *sides, last = map(self.form, self.sides)
-        return [side - last for side in sides] or [last]
+        rows = [list(map(self.form, sides)) for sides in self.components]
+        return [each for *sides, last in rows for each in [side - last for side in sides] or [last]]
+
+    def expressions(self) -> list[Form]:
+        """The components of a statement that has no equals sign."""
+        if len(self.components[0]) > 1:
+            raise EquationError(f'{quote(self.text)} must be an expression, without "=".')
+        return self.differences()
 
     def expression(self) -> Form:
-        """The value of a statement that has no equals sign."""
-        if len(self.sides) > 1:
-            raise EquationError(f'{quote(self.text)} must be an expression, without "=".')
-        return self.form(self.sides[0])
+        """The value of a scalar one."""
+        form, *others = self.expressions()
+        if others:
+            raise EquationError(f"{quote(self.text)} must be a scalar.")
+        return form
 
     def form(self, node: Node) -> Form:
         """The value of a tree."""

@@ -10,14 +10,14 @@ import sympy
 from ..algebra import Components, checked_components, decompose, position_symbols
 from ..regions import Region
 from .conditions import Condition, Wall, read_conditions
-from .definition import Definition, as_list, define, load, parameter_values
+from .definition import Definition, as_list, define, load, parameter_text, parameter_values
 from .equations import exact_matrix, read_components, read_equations, read_outputs
 from .errors import EquationError
 from .exact import exactly_met
 from .forms import Form, rationalise
 from .names import Names, name_list
 from .particular import Particular, Term
-from .printing import known_sum, number_text, operator_latex, operator_text
+from .printing import known_sum, operator_latex, operator_text
 from .walls import Flat, Plane, flat_conditions, read_periods
 
 _STATE = (
@@ -39,7 +39,7 @@ class PDESystem:
             a single coordinate, and for SymPy equations, where it is the functions' arguments.
         fields: The unknown functions in the order of the outputs. Optional for a single field, and for
             SymPy equations, where the order is alphabetical.
-        params: The value of each named constant.
+        params: The value of each named constant, which may be complex.
         conditions: Linear conditions and their places, such as "u = sin(pi*x) at t = 0" or "u_n = 0 on pipe".
             `n` is the outward normal, and `nx`, `ny`, `nz` are its components.
         periodic: The period of each periodic coordinate, a number or text such as "2*pi".
@@ -158,6 +158,19 @@ class PDESystem:
         """The value of each parameter. In matrices it is `sympy.Symbol(name)`."""
         names = self._names
         return MappingProxyType({k: float(v) for k, v in names.values.items() if k not in names.fixed})
+
+    @property
+    def complex_params(self) -> dict[str, complex]:
+        """The parameters with complex values, which make the fields complex and cannot be learned."""
+        return {name: complex(value) for name, value in self._names.values.items() if not value.is_real}
+
+    def as_complex(self) -> "PDESystem":
+        """The same equations for complex fields, each of which is then `re(u)` and `im(u)`."""
+        if self._names.is_complex:
+            return self
+        if self._given is not None:
+            raise EquationError("A system with components= cannot be made complex. Fit the two parts apart.")
+        return self._from(dataclasses.replace(self._definition, is_complex=True))
 
     @property
     def frequencies(self) -> tuple[sympy.Symbol, ...]:
@@ -321,15 +334,17 @@ class PDESystem:
 
     def with_params(self, /, **values: Any) -> "PDESystem":
         """The same equations with new values for some parameters, as in `heat.with_params(kappa=2)`."""
-        self._check_params(values)
-        changed = {name: number_text(value) for name, value in parameter_values(values).items()}
+        self._check_params(name for name in values if name not in self.complex_params)
+        changed = {name: parameter_text(value) for name, value in parameter_values(values).items()}
         system = self._from(dataclasses.replace(self._definition, params=self._definition.params | changed))
-        if "components" in self._cache:  # they hold for generic values
+        if "components" in self._cache and system.matrix == self.matrix:  # they hold for generic values
             system._cache["components"] = self._cache["components"]
         return system
 
     def _check_params(self, names: Iterable[str]) -> None:
         for name in names:
+            if name in self.complex_params:
+                raise EquationError(f'"{name}" is complex, and cannot be learned. Write it as (a + i*b).')
             if name not in self.params:
                 raise EquationError(
                     f'"{name}" is not a parameter of this system, which has '
@@ -363,7 +378,7 @@ class PDESystem:
         options = {
             "coords": " ".join(given.coords),
             "fields": " ".join(given.fields),
-            "params": {name: float(value) for name, value in self._names.values.items()},
+            "params": {k: float(v) if v.is_real else complex(v) for k, v in self._names.values.items()},
             "conditions": given.conditions,
             "periodic": given.periodic,
             "region": self._region,
@@ -374,7 +389,9 @@ class PDESystem:
         first = given.matrix or (equations[0] if len(equations) == 1 else equations)
         arguments = ", ".join([repr(first), *(f"{key}={value!r}" for key, value in options.items() if value)])
         text = f"PDESystem{'.from_matrix' if given.matrix else ''}({arguments})"
-        return f"{text}.substitute(keep={list(self.params)})" if given.substituted else text
+        text += ".as_complex()" if given.is_complex else ""
+        text += f".substitute(keep={list(self.params)})" if given.substituted else ""
+        return f"{text}  # {'; '.join(self.as_read()[: len(self._rows)])}"
 
     def as_read(self) -> list[str]:
         """The equations as they were understood, with the fields on the left; then the conditions.

@@ -23,11 +23,12 @@ _TOKEN = re.compile(
     |(?P<symbol>\*\*|==|[-+*/^=,()\[\]{{}}∂∇√'′″])""",
     re.VERBOSE,
 )
+_PRODUCTS = {"·": "·", "⋅": "·", "×": "×"}  # Between scalars they are plain products.
 _SYNONYMS = {"**": "^", "==": "=", "′": "'"}
 
 
 class Token(NamedTuple):
-    """A number, name or sign, with its place in the text. A sign's kind is the sign itself."""
+    """A number, name or sign, with its place in the text. A sign's kind is the sign, or *."""
 
     kind: str
     value: str
@@ -54,8 +55,6 @@ def is_name(text: str) -> bool:
 
 def tokenize(text: str) -> list[Token]:
     """The tokens of one statement, closed by one of kind "end"."""
-    if len(text) > MAX_LENGTH:
-        raise EquationError(f"{quote(text)} is longer than {MAX_LENGTH} characters. Shorten it.")
     plain, tokens, at = text.translate(_PLAIN), [], 0
     while at < len(plain):
         match = _TOKEN.match(plain, at)
@@ -67,6 +66,7 @@ def tokenize(text: str) -> list[Token]:
         kind, value = str(match.lastgroup), match.group()
         if kind == "symbol":
             kind = value = _SYNONYMS.get(value, value)
+            value = _PRODUCTS.get(text[at], value)
         if kind != "space":
             tokens.append(Token(kind, normalise(value).replace("−", "-"), at, match.end()))
         at = match.end()

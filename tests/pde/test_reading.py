@@ -161,7 +161,18 @@ def test_refusals_name_the_cause(text, message):
         ({"time_limit": 0}, "time_limit"),
         *(
             ({"params": {"k": value}}, "finite real")
-            for value in (math.nan, math.inf, 1j, "1", None, True, [1], np.ones(2), torch.ones(1), sympy.I, k)
+            for value in (
+                math.nan,
+                math.inf,
+                complex(1, math.inf),
+                "1",
+                None,
+                True,
+                [1],
+                np.ones(2),
+                torch.ones(1),
+                k,
+            )
         ),
     ],
 )

@@ -78,7 +78,7 @@ class Measured:
 
     def _table(self, data: Observations) -> tuple[Tensor, Tensor, Tensor]:
         """The dictionary's features, those of the readings' errors, and the values, in the outputs' sizes."""
-        sizes, errors = self.task.sizes[data.outputs, None], self.task.errors
+        sizes, errors = (self.task.sizes[data.outputs] * data.scales).unsqueeze(-1), self.task.errors
         extra = sizes[:, :0] if errors is None else errors.at()(data) / sizes
         return self._dictionary(data) / sizes, extra, self.mean.residual(data).values / sizes[:, 0]
 

@@ -36,7 +36,7 @@ class HeldOut:
     """
 
     def __init__(self, fitted: Fitted, data: Observations, sizes: Tensor) -> None:
-        self.data, self.noise = data, fitted.noise[data.outputs].sqrt()
+        self.data, self.noise = data, fitted.noise[data.outputs].sqrt() * data.scales
         self.ridge = fitted.ridge
         if self.ridge is None or len(self.ridge.residual) != len(self.noise):
             self.ridge = _ridge(fitted, data, sizes)
@@ -144,6 +144,6 @@ def _ridge(fitted: Fitted, data: Observations, sizes: Tensor) -> Ridge:
     variances = nonzero(root.square().mean(0))
     values, noise = (
         fitted.mean.residual(data).values / scale[:, 0],
-        (fitted.noise / sizes.square())[data.outputs],
+        (fitted.noise / sizes.square())[data.outputs] * data.scales.square(),
     )
     return Ridge(root / variances.sqrt(), values, variances, noise)

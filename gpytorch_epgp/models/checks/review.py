@@ -81,7 +81,10 @@ class _Review:
         self.rms = self.data.per_output(self.errors.square()).sqrt()
         # What is left of each output, as a deviation, with the fit's degrees of freedom allowed for.
         self.spare = self.data.per_output(self.held_out.spare_rows).nan_to_num(0) * self.counts
-        squares = self.data.per_output((self.held_out.weights * self.held_out.noise).square()) * self.counts
+        squares = (
+            self.data.per_output((self.held_out.weights * self.held_out.noise / self.data.scales).square())
+            * self.counts
+        )
         self.misfits = (squares / self.spare).sqrt().nan_to_num(0)
         # What a known source explains counts as explained.
         self.variation = self.spreads.fmax(task.data.spreads())

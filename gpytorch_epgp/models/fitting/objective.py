@@ -70,12 +70,13 @@ class Objective(nn.Module):
             covariance = ExactDenseOperator(covariance.to_dense())
             noise = noise + 1e-14 * rows**0.75 * data.per_output(covariance.diagonal()).nan_to_num(0)
         self.used_noise, self.cost = noise.detach(), rows * width * (min(rows, width) + _FEATURE_COST)
-        if is_complete and not data.columns.indexed:  # In this form the operator sees the noise's period.
+        # In this form the operator sees the noise's period.
+        if is_complete and not data.columns.indexed and data.noise_scales is None:
             ones = operators.ConstantDiagLinearOperator(noise.new_ones(1), len(data.x))
             diagonal = operators.KroneckerProductDiagLinearOperator(ones, operators.DiagLinearOperator(noise))
             noisy = covariance + diagonal
         else:
-            noisy = covariance.add_diagonal(noise[outputs])
+            noisy = covariance.add_diagonal(noise[outputs] * data.scales.square())
         loss = (sum(noisy.inv_quad_logdet(residual[:, None], logdet=True)) + rows * math.log(2 * math.pi)) / 2
         for _, module, prior, closure, _ in self.kernel.named_priors():
             loss = loss - prior.log_prob(closure(module)).sum()

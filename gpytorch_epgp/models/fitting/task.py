@@ -53,7 +53,7 @@ class Fitted(NamedTuple):
     ridge: Ridge | None = None
 
     def model(self, data: Observations) -> FieldGP:
-        model = FieldGP(data.x, data.y, self.kernel, self.mean, self.errors)
+        model = FieldGP(data.x, data.y, self.kernel, self.mean, self.errors, data.noise_scales)
         model.noise = self.noise
         return model.eval()
 
