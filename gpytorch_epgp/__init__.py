@@ -5,6 +5,7 @@ from .kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionMean, Sourc
 from .models import (
     FieldGP,
     fit,
+    fit_batch,
     load,
     pde_residual,
     sample_posterior,
@@ -56,6 +57,7 @@ __all__ = [
     "SumKernel",
     "UndeterminedParameterWarning",
     "fit",
+    "fit_batch",
     "load",
     "pde_residual",
     "regions",

@@ -1,6 +1,6 @@
 """Each experiment takes the settings and yields tables."""
 
-from . import beyond, checks, measured, paper, regions, scaling, speed, stress
+from . import beyond, checks, measured, paper, regions, scaling, spectrum, speed, stress
 
 EXPERIMENTS = {
     "stress": stress.stress,
@@ -11,6 +11,7 @@ EXPERIMENTS = {
     "peers": regions.peers,
     "elements": regions.elements,
     "survey": regions.survey,
+    "spectrum": spectrum.spectrum,
     "maxwell": paper.maxwell,
     "wave": paper.wave,
     "wave_kinds": paper.wave_kinds,

@@ -142,6 +142,13 @@ def soap_film(folder: str | Path, frame: int) -> Problem:
     return Problem(f"soap film, frame {frame}", ["u_x + v_y = 0"], "x y", "u v", {}, *data)
 
 
+def room_spectrum(folder: str | Path) -> tuple[Tensor, Tensor]:
+    """The wavenumbers (B,) and the complex pressures (B, 100) of the room of `room`."""
+    responses = _read_columns(Path(folder) / "room_rir_wave.csv", [f"p_{30 * k}mm" for k in range(100)])
+    hertz = torch.fft.rfftfreq(len(responses), 1 / _ROOM_SAMPLES_PER_S, dtype=torch.float64)
+    return 2 * math.pi * hertz / _SOUND_SPEED_M_PER_S, torch.fft.rfft(responses, dim=0)
+
+
 def room(folder: str | Path, hertz: float) -> Problem:
     """A room's response at one frequency, from every third microphone of a line to the others.
 
@@ -149,11 +156,10 @@ def room(folder: str | Path, hertz: float) -> Problem:
 
     Data: Zea (2019), Journal of Sound and Vibration 459, 114871, GPL version 3.
     """
-    responses = _read_columns(Path(folder) / "room_rir_wave.csv", [f"p_{30 * k}mm" for k in range(100)])
-    number = round(hertz * len(responses) / _ROOM_SAMPLES_PER_S)
-    y = torch.view_as_real(torch.fft.rfft(responses, dim=0)[number])
+    wavenumbers, spectrum = room_spectrum(folder)
+    number = int((wavenumbers - 2 * math.pi * hertz / _SOUND_SPEED_M_PER_S).abs().argmin())
+    k, y = float(wavenumbers[number]), torch.view_as_real(spectrum[number])
     x = torch.nn.functional.pad(0.03 * torch.arange(100, dtype=torch.float64).unsqueeze(-1), (0, 2))
-    k = 2 * math.pi * number * _ROOM_SAMPLES_PER_S / len(responses) / _SOUND_SPEED_M_PER_S
     system = [equations.HELMHOLTZ_3D, equations.HELMHOLTZ_3D.replace("u", "v")]
     used = torch.arange(100) % 3 == 0
     data = (x[used], y[used], x[~used], y[~used])

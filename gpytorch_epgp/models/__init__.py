@@ -1,6 +1,7 @@
 """Ready-made Gaussian processes, and `fit`."""
 
 from .api import fit
+from .batch import fit_batch
 from .checks.categories import UndeterminedParameterWarning
 from .field_gp import FieldGP
 from .residual import pde_residual
@@ -11,6 +12,7 @@ __all__ = [
     "FieldGP",
     "UndeterminedParameterWarning",
     "fit",
+    "fit_batch",
     "load",
     "pde_residual",
     "sample_posterior",

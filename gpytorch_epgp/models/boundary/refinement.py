@@ -21,7 +21,7 @@ from .rows import Rows, condition_rows
 from .solution import Solution
 
 MOST_FEATURES, _MOST_ENTRIES = 6000, 9e7
-_MOST_ROUNDS, _LEAST_ROOM = 24, 1.3  # A round that could add fewer features is not worth its work.
+_MOST_ROUNDS, _LEAST_ROOM = 24, 1.2  # A round that could add fewer features is not worth its work.
 # Without a tolerance, a dictionary of F features is content with _TOLERANCE * (F / _CHEAP)^_EASING.
 _TOLERANCE, _CHEAP, _EASING, _LOOSEST = 1e-9, 400, 7.0, 1e-4
 _LEAST_NOISE, _FIRST_NOISE, _NOISE_SHARE = 1e-12, 1e-5, 1e-3  # Relative deviations; the last of the misfit.
