@@ -10,6 +10,7 @@ nav:
   - Home: index.md
   - Manual:
       - equations.md
+      - data.md
       - kernels.md
       - checks.md
       - observations.md

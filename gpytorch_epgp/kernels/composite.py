@@ -12,6 +12,20 @@ from .base import SolutionKernel
 from .strategy import SumKernel
 
 
+def solution_kernels(kernel: Kernel) -> list[SolutionKernel]:
+    """The EPGP and S-EPGP kernels in `kernel`, which may be a scaled kernel, a sum or a product."""
+    found = [module for module in kernel.modules() if isinstance(module, SolutionKernel)]
+    if not found:
+        raise TypeError(
+            f"This {type(kernel).__name__} holds no EPGPKernel or SEPGPKernel, nor a MeasureKernel."
+        )
+    if len({each.columns for each in found}) > 1:
+        raise ValueError(
+            "The kernels of a sum or product must have the same coordinates and number of outputs."
+        )
+    return found
+
+
 def scaled_terms(kernel: Kernel) -> list[tuple[Tensor, SolutionKernel]]:
     """The pairs (c, k) for which `kernel` is the sum of c * k. Each c has a batch shape."""
     if isinstance(kernel, SolutionKernel):

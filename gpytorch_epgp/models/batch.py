@@ -230,7 +230,7 @@ def _member_values(name: str, given: Any, count: int, x: Tensor) -> Tensor:
     is_usable = values.shape == (count,) and not values.is_complex() and bool(values.isfinite().all())
     if not is_usable or not values.any() or (values.min() < 0 < values.max()):
         raise ValueError(
-            f"params[{name!r}] needs one real number for each of the {count} members, all of one sign."
+            f"params[{name!r}] needs a real number for each of the {count} members, all of one sign."
         )
     values = values.to(x.device, torch.float64)
     return torch.where(values == 0, _NEARLY_ZERO * values[values.abs().argmax()], values)
@@ -242,8 +242,8 @@ def _members(y: Tensor, points: int, kernel: EPGPKernel) -> Tensor:
     real = torch.view_as_real(y.resolve_conj()) if y.is_complex() else y
     if y.dim() not in (2, 3) or y.shape[1] != points or real[:1, :1].numel() != kernel.num_outputs * parts:
         raise ValueError(
-            f"y must be (members, {points} points), and then one column for each of {list(kernel.outputs)} if "
-            f"there are several, but has the shape {tuple(y.shape)}."
+            f"y must be (members, {points} points), and then one column for each of {list(kernel.outputs)} "
+            f"if there are several, but has the shape {tuple(y.shape)}."
         )
     if real.isinf().any() or real.flatten(1).isnan().all(1).any():
         raise ValueError("y holds infinite values, or a member without any. NaN marks one missing value.")

@@ -6,7 +6,6 @@ import contextlib
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,25 +14,25 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
-from gpytorch.models import ExactGP
 from numpy import ndarray
 from torch import Tensor
 
-from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SolutionKernel, SolutionMean
-from ..kernels.composite import observing
+from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SolutionMean
+from ..kernels.composite import observing, solution_kernels
 from ..kernels.data_scales import SCAN_ROWS
 from ..kernels.hyperparameters import broadcast_value
 from ..kernels.inputs import Observations, check_dense
 from ..kernels.readings import ReadingErrors, label_list
-from ..kernels.tables import as_points, as_values, point_grid
+from ..kernels.tables import as_points, point_grid
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_rank_product
 from ..linalg.tracking import Snapshot, Transient
 from ..spectral.features import OutOfRangeError
 from ..spectral.tensors import is_transformed
 from .checks.extrapolation import check_inside, warn_if_far, warn_if_unsampled
 from .checks.report import Report
-from .data import observations, output_names, read_table, with_noise
+from .data import output_names, read_table
 from .distributions import FieldNormal, MultitaskFieldNormal, like, make_likelihood, with_errors
+from .growing import GrowingGP
 from .migration import kernels_for
 from .samples import FunctionSamples, sample_posterior
 from .summary import Summary, by_output, error_lines, parameter_lines, prior_line
@@ -44,20 +43,6 @@ _CHUNK_POINTS = 2048
 _CACHED_OUTPUTS = 4  # `predict` keeps its factorisations for so many choices of outputs.
 
 
-def solution_kernels(kernel: Kernel) -> list[SolutionKernel]:
-    """The EPGP and S-EPGP kernels in `kernel`, which may be a scaled kernel, a sum or a product."""
-    found = [module for module in kernel.modules() if isinstance(module, SolutionKernel)]
-    if not found:
-        raise TypeError(
-            f"This {type(kernel).__name__} holds no EPGPKernel or SEPGPKernel, nor a MeasureKernel."
-        )
-    if len({each.columns for each in found}) > 1:
-        raise ValueError(
-            "The kernels of a sum or product must have the same coordinates and number of outputs."
-        )
-    return found
-
-
 class _Predictors(Transient):
     """The models behind `predict`, by outputs, for one state of the model that they stand for."""
 
@@ -66,7 +51,7 @@ class _Predictors(Transient):
         self.models: dict[tuple[str, ...], list[FieldGP]] = {}
 
 
-class FieldGP(ExactGP):
+class FieldGP(GrowingGP):
     """An `ExactGP` on a field, exact at any size and noise, with NaN in `y` as missing values.
 
     `model(x)` takes a tensor or an array (N, columns) and gives the posterior of the outputs, without
@@ -117,7 +102,7 @@ class FieldGP(ExactGP):
             raise ValueError("A FieldGP uses all columns. Select them from x, and leave out active_dims.")
         x, y = read_table(x, y, first.system, first.outputs, first.columns.indexed)
         if isinstance(first, EPGPKernel) and first.has_closed_form:
-            check_dense(y.numel())
+            check_dense(int(y.isfinite().sum()))
         data = Observations.of(x, y, first.columns, isinstance(first, RegionKernel))
         check_inside(data.at_most(data.y.numel()).coordinates, first.system, "points")
         super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors, noise_scales))
@@ -305,70 +290,15 @@ class FieldGP(ExactGP):
         posteriors = (self.predict(chunk, outputs) for chunk in grid.flatten(0, -2).split(_CHUNK_POINTS))
         moments = [(each.mean, each.variance) for each in posteriors]
         mean, variance = (
-            torch.cat(each).reshape(*grid.shape[:-1], -1) for each in zip(*moments, strict=True)
+            torch.cat(each).unflatten(0, grid.shape[:-1]) for each in zip(*moments, strict=True)
         )
+        mean, variance = (v if v.dim() == grid.dim() else v.unsqueeze(-1) for v in (mean, variance))
         if self.is_complex and mean.shape[-1] == 2 * len(names):
             mean, variance = (
                 torch.complex(mean[..., ::2], mean[..., 1::2]),
                 variance[..., ::2] + variance[..., 1::2],
             )
         return mean.squeeze(-1).cpu().numpy(), variance.sqrt().squeeze(-1).cpu().numpy()
-
-    @torch.no_grad()
-    def update(self, x: Any, y: Any = None, *, noise: Any = None, noise_std: Any = None) -> FieldGP:
-        """Condition on more measurements too, in place, and return the model. Nothing is learned or checked.
-
-        `noise` or `noise_std` are those of the new measurements, as in `fit`. Default: the model's `noise`.
-        """
-        kernel, old = solution_kernels(self.covar_module)[0], self.measured
-        if self.errors is not None and self.errors.labels:
-            raise ValueError("This model has groups. Call fit again, with a label for every row.")
-        x, y = read_table(x, y, kernel.system, kernel.outputs, self.columns.indexed)
-        new = observations(x.to(old.x.device), y, kernel.system, self.columns)
-        new, typical = with_noise(
-            new, noise, noise_std, output_names(kernel.system, kernel.outputs), y.is_complex()
-        )
-        if typical is None and not old.observed.any():
-            raise ValueError("A model without measurements knows no noise. Pass noise= or noise_std=.")
-        if typical is not None and not old.observed.any():
-            self.noise = typical + 1e-300
-        if typical is not None or old.noise_scales is not None:
-            factors = new.scales * (
-                1 if typical is None else (typical / self.noise).sqrt().clamp_min(1e-6)[new.outputs]
-            )
-            scales = torch.ones_like(new.y).masked_scatter(new.observed.view_as(new.y), factors)
-            before = torch.ones_like(old.y) if old.noise_scales is None else old.noise_scales
-            variances = self.noise.clone()
-            self.likelihood = make_likelihood(self.columns, self.errors, torch.cat([before, scales])).to(
-                self.train_inputs[0]
-            )
-            self.noise = variances
-            self.train(self.training)
-        self.set_train_data(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]).squeeze(-1), strict=False)
-        return self
-
-    @property
-    def measured(self) -> Observations:
-        """The training data, in float64."""
-        data = Observations.of(self.train_inputs[0].double(), self.train_targets, self.columns, True)
-        return replace(data, noise_scales=getattr(self.likelihood, "noise_scales", None))
-
-    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
-        super().set_train_data(*self._as_tensors(inputs, targets), strict)
-
-    def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> FieldGP:
-        return super().get_fantasy_model(*self._as_tensors(inputs, targets), **kwargs)
-
-    def _as_tensors(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
-        """GPyTorch's own forms as they are, and arrays and tables as the model's tensors."""
-        kernel, like = solution_kernels(self.covar_module)[0], self.train_inputs[0]
-        is_wrapped = isinstance(inputs, list | tuple) and all(map(torch.is_tensor, inputs))
-        if inputs is not None and not is_wrapped and not torch.is_tensor(inputs):
-            inputs = kernel.points(inputs).to(like)
-        if targets is not None and not torch.is_tensor(targets):
-            targets = as_values(targets, (), output_names(kernel.system, kernel.outputs), torch.Size())
-            targets = (torch.view_as_real(targets).flatten(1) if targets.is_complex() else targets).to(like)
-        return inputs, targets
 
     def as_prior(self) -> tuple[Mean, Kernel]:
         """Copies of the mean and the kernel, for a GPyTorch model of your own. They meet all the conditions.

@@ -4,6 +4,8 @@ import contextlib
 import math
 from collections.abc import Sequence
 
+from sympy import Add
+
 from ..regions import Region
 from .errors import EquationError
 from .forms import Form
@@ -17,10 +19,19 @@ _MOST_UNKNOWNS = 120  # A longer search costs more than meeting the conditions n
 def exactly_met(
     rows: Sequence[Form], flats: Sequence[Flat], periods: Boundary, names: Names, region: Region | None
 ) -> tuple[list[Flat], Particular]:
-    """A solution that meets all `flats`; or else those in space, or those without values, or none."""
+    """A solution that meets all `flats`; or else those in space, the unmixed, those without values, or none."""
     homogeneous = [flat for flat in flats if flat.is_homogeneous]
     lateral = [flat for flat in flats if flat.plane[0] != names.time]
-    choices = [[*flats], [f for f in flats if f in lateral or f in homogeneous], lateral, homogeneous]
+    # Robin's and other mixed conditions are seldom walls, so they are not worth another side's value.
+    unmixed = [f for f in flats if all(len(Add.make_args(sum(row.operator.values()))) == 1 for row in f.rows)]
+    unmixed *= any(flat not in homogeneous for flat in unmixed)
+    choices = [
+        [*flats],
+        [f for f in flats if f in lateral or f in homogeneous],
+        lateral,
+        unmixed,
+        homogeneous,
+    ]
     for number, choice in enumerate(choices):
         if choice and choice not in choices[:number]:
             with contextlib.suppress(EquationError):

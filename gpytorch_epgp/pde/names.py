@@ -190,13 +190,17 @@ class Names:
         ]
         return found[0] if found and (is_u or not self.kind(name)) else []
 
-    def separated(self, tokens: Sequence[Token]) -> list[Token]:
-        """With Greek names as they were declared, and names that were run together, such as κΔu, apart."""
+    def separated(self, tokens: Sequence[Token], text: str) -> list[Token]:
+        """With Greek names as they were declared, and names that were run together, such as κΔu, apart.
+
+        Latin letters alone may be a misspelt name, so they come apart only in LaTeX, as in \\sin(kx).
+        """
         found: list[Token] = []
         for token in tokens:
             is_known = token.kind != "name" or self.kind(token.value) or self.derivative(token.value)
             splits = [] if is_known or len(token.value) > 40 else self._splits(token.value)
-            if len(splits) == 1 and (len(splits[0]) == 1 or not token.value.isascii()):
+            is_letters = "\\" in text and not re.match(r"[\\d]|\w+\(", text[token.start :])
+            if len(splits) == 1 and (len(splits[0]) == 1 or not token.value.isascii() or is_letters):
                 found += [token._replace(value=piece) for piece in splits[0]]
             else:
                 found.append(token)

@@ -76,10 +76,12 @@ def differentiated_names(text: str) -> set[str]:
         rf"\b(?:diff|D|[lL]aplacian|laplace|d\d?_d\w+)[(\[]\s*{name}",
         rf"{name}\s*['′″]",
         rf"\({name}\)_t",
+        rf"\([^()]*[∂∇Δ][^()]*\)\s*{name}",
     )
     return {found for pattern in patterns for found in re.findall(pattern, plain(text))}
 
 
 def denominators(text: str) -> set[str]:
-    """The coordinates under the line in du/dt and ∂u/∂t."""
-    return set(re.findall(r"/\s*[∂d]\s*([^\W\d_][^\W_⁰¹²³⁴⁵⁶⁷⁸⁹]*)", plain(text)))
+    """The coordinates under the line in du/dt and ∂u/∂t, and that of a dot."""
+    found = set(re.findall(r"/\s*[∂d]\s*([^\W\d_][^\W_⁰¹²³⁴⁵⁶⁷⁸⁹]*)", plain(text)))
+    return found | ({"t"} if re.search(r"\\d?dot\b", text) else set())

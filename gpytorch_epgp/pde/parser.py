@@ -26,7 +26,8 @@ _STARTS_FACTOR = {"name", "∂", "∇", "√", *_CLOSING}
 
 def parse(text: str, names: Names, *, operators: bool = False) -> list[list[Node]]:
     """The sides of a statement, for each component. With `operators`, ∂x is a factor and acts on nothing."""
-    parser = _Parser(plain(text), names, operators)
+    own = text.replace("\\Delta", " Delta") if names.kind("Delta") else text  # A declared name comes first.
+    parser = _Parser(plain(own), names, operators)
     sides = [parser.sum()]
     while parser.accept("="):
         sides.append(parser.sum())
@@ -37,7 +38,7 @@ def parse(text: str, names: Names, *, operators: bool = False) -> list[list[Node
 class _Parser:
     def __init__(self, text: str, names: Names, operators: bool) -> None:
         self.text, self.names, self.operators = text, names, operators
-        self.tokens = tokenize(text) if operators else names.separated(tokenize(text))
+        self.tokens = tokenize(text) if operators else names.separated(tokenize(text), text)
         self.at = self.depth = 0
 
     @property
@@ -117,7 +118,11 @@ class _Parser:
 
     def operand(self) -> Node:
         """What a derivative acts on, or a hole for what follows the bracket that it stands in."""
-        return Node("hole", "") if self.next.kind in ("+", "-", *_CLOSING.values()) else self.signed()
+        depth = sum(
+            (each.kind in _CLOSING) - (each.kind in _CLOSING.values()) for each in self.tokens[: self.at]
+        )
+        is_open = self.next.kind in ("+", "-", *_CLOSING.values()) and depth > 0
+        return Node("hole", "") if is_open else self.signed()
 
     def atom(self) -> Node:
         start = self.next.start
@@ -133,9 +138,9 @@ class _Parser:
             return self.node("call", start, "sqrt", self.signed())
         if self.accept("∇"):
             if (order := self.order()) == 1:
-                kind = {"·": "div", "×": "curl"}.get(self.next.value, "grad")
-                self.at += kind != "grad"
-                return self.node(kind, start, None, self.operand())
+                operator = {"·": "div", "×": "curl"}.get(self.next.value, "grad")
+                self.at += operator != "grad"
+                return self.node(operator, start, None, self.operand())
             if order % 2:
                 raise EquationError(f"In {quote(self.text)}, write an odd power of ∇ as in ∇(Δu).")
             return self.node("laplacian", start, order // 2, self.operand())

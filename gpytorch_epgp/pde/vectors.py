@@ -16,7 +16,7 @@ OPERATORS = {
     "grad": "grad",
     "gradient": "grad",
 }
-_MOST_NODES = 20_000
+_MOST_NODES = 10**6
 
 
 class _Mismatch(EquationError):
@@ -58,7 +58,7 @@ class _Expansion:
     def value(self, node: Node) -> Value:
         found = self._value(node)
         self.count += sum(1 for each in (found if isinstance(found, list) else [found]) for _ in each.walk())
-        if self.count > 50 * _MOST_NODES:
+        if self.count > _MOST_NODES:
             raise EquationError(f"{quote(self.text)} is too large when written out. Check it for a typo.")
         return found
 
@@ -83,10 +83,10 @@ class _Expansion:
             return self._product(node, parts)
         if node.kind == "power" and any(isinstance(part, list) for part in parts):
             raise self._mismatch(node.text)
-        parts = self._alike(parts, node.text)
-        if parts and isinstance(parts[0], list):
-            return [node._replace(children=row) for row in zip(*parts, strict=True)]
-        return node._replace(children=tuple(parts))
+        alike = self._alike(parts, node.text)
+        if alike and isinstance(alike[0], list):
+            return [node._replace(children=row) for row in zip(*alike, strict=True)]
+        return node._replace(children=tuple(alike))
 
     def _scalar(self, node: Node) -> Node:
         if isinstance(value := self.value(node), list):

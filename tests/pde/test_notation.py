@@ -38,6 +38,8 @@ def test_heat(text):
         ("∂u/∂t = ∂²u/∂x²", "x t", "u_t = u_xx"),
         ("Δu = 0", "x y", "u_xx + u_yy = 0"),
         ("du/dt = -u", None, "u_t = -u"),
+        (r"\ddot{x} = -x", None, "x_tt = -x"),
+        ("(∇² + 4)u = 0", "x y", "u_xx + u_yy + 4*u = 0"),
         ("T'' = -T", "x", "T_xx = -T"),
     ],
 )
@@ -85,6 +87,14 @@ def test_vectors_in_flows_outputs_and_conditions():
 def test_refusals(text, message):
     with pytest.raises(EquationError, match=message):
         PDESystem(text, "x t", "u")
+
+
+def test_latin_letters_come_apart_only_in_latex():
+    assert PDESystem(r"u_t = \sin(kx)", "x t", params={"k": 2}) == PDESystem(
+        "u_t = sin(k*x)", "x t", params={"k": 2}
+    )
+    with pytest.raises(EquationError, match="Unknown name"):
+        PDESystem("u_t = sin(kx)", "x t", params={"k": 2})
 
 
 def test_repr_shows_the_reading():

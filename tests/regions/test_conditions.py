@@ -169,6 +169,10 @@ def test_what_can_hold_exactly_does_and_the_summary_says_so():
     assert findings[0] == '"u = 5 at x = 0" holds exactly.' and "fresh points" in findings[3]
 
 
+def test_a_value_stays_exact_beside_robin_conditions():
+    assert (fit(laplace(None, *PLATE))([[0.1, 0], [0.5, 0]]).mean - 100).abs().max() < 1e-12
+
+
 def test_contradicting_and_missing_conditions_warn():
     with pytest.warns(ConditionWarning, match="missed by"):
         fit(laplace(DISC, "u_n = 1 on boundary", "u = 0 at (x, y) = (0, 0)"))
