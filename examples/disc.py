@@ -22,7 +22,7 @@ def main() -> None:
     points = points[disc.contains(points)]
     x, y = points.T
     exact = np.log((x - 1.8) ** 2 + (y - 1) ** 2) - np.log((x + 1) ** 2 + (y + 2) ** 2) / 2
-    print(f"largest error: {np.abs(model.predict(points).mean.numpy() - exact).max():.1e}")
+    print(f"largest error: {np.abs(model.mean_and_std(points)[0] - exact).max():.1e}")
 
 
 if __name__ == "__main__":

@@ -37,6 +37,10 @@ class Corner:
     opening: float = math.pi
     root: float = _FIRST_ROOT
 
+    @property
+    def is_notch(self) -> bool:
+        return self.opening < 0.45 * math.pi
+
     def distances(self, density: float = 1, shift: float = 0) -> ndarray:
         """Those of the poles, or of `density` times as many points, from the nearest on."""
         numbers = (np.arange(round(density * self.root**2)) + 1 - shift) / density
@@ -90,5 +94,4 @@ def _find_wedge(corner: Corner, depth: Callable[[ndarray], ndarray]) -> bool:
     gaps = np.diff(inside, append=inside[0] + _ANGLES)
     corner.opening = (gaps.max() - 1) * math.pi / _ANGLES
     corner.direction = angles[inside[gaps.argmax()]] + gaps.max() * math.pi / _ANGLES
-    is_notch = corner.opening < 0.45 * math.pi
-    return gaps.max() > 1 and (is_notch or any(patch.conditions for patch, _ in corner.ends))
+    return gaps.max() > 1 and (corner.is_notch or any(patch.conditions for patch, _ in corner.ends))

@@ -17,6 +17,7 @@ from .patches import Patch, find_patches
 _DEPTH = 2.0  # A pole lies this many of its cell's sizes away, where the outside has room.
 _PULSE_WIDTH = 1.8  # In its cell's sizes.
 _FIRST_CELLS = 4  # Along the longest side of the region, and half as many across a small shape.
+_NARROW_LEVELS = 4
 _FAR_CELL = 0.7  # Beyond the core, cells grow to this share of their distance from it.
 _CORNER_POWER = 0.25  # The prior variance of a corner's pole goes as this power of its distance.
 _OUTLINE_POINTS = 1500
@@ -70,6 +71,11 @@ class Mesh:
         self.corners: list[Corner] = find_corners(layout, edges, self._depth)
         for patch in self.patches:
             self._first_cells(patch)
+        for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.time is None else 0):
+            # Where the outside is narrow, poles lie close, and larger cells would have too few points.
+            outline = self._outline()
+            for patch in self.sides:
+                patch.split(patch.sizes > _reach(*patch.centres(), outline, 1e4 * layout.hair))
 
     def _is_mirror(self, patch: Patch) -> bool:
         plane = patch.face.plane

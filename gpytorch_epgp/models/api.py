@@ -171,7 +171,7 @@ def _solved(on_region: RegionFit) -> FieldGP:
     x = torch.nn.functional.pad(x, (0, kernel.columns.indexed))
     model = FieldGP(x, x.new_full((1, kernel.columns.rows_per_input), math.nan), kernel).eval()
     model.is_complex = kernel.system.names.is_complex
-    model.report = Report.of(announced(on_region.findings), x)
+    model.report = Report.of(announced(on_region.findings, 4), x)
     return model
 
 

@@ -19,7 +19,7 @@ _MOST_UNKNOWNS = 120  # A longer search costs more than meeting the conditions n
 def exactly_met(
     rows: Sequence[Form], flats: Sequence[Flat], periods: Boundary, names: Names, region: Region | None
 ) -> tuple[list[Flat], Particular]:
-    """A solution that meets all `flats`; or else those in space, the unmixed, those without values, or none."""
+    """A solution that meets all `flats`; or else those in space, the unmixed, the homogeneous, or none."""
     homogeneous = [flat for flat in flats if flat.is_homogeneous]
     lateral = [flat for flat in flats if flat.plane[0] != names.time]
     # Robin's and other mixed conditions are seldom walls, so they are not worth another side's value.

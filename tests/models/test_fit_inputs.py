@@ -1,6 +1,7 @@
 """Awkward data just works; bad data is refused with its cause."""
 
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -109,7 +110,15 @@ def test_survives_failed_factorisations(monkeypatch):
 
 def test_the_progress_bar_waits_for_long_work(monkeypatch, capsys):
     x = torch.rand(10, 2)
-    for delay, progress, is_shown in [(1e6, True, False), (0, False, False), (0, True, True)]:
+    cases = [
+        (1e6, True, True, False),
+        (0, False, True, False),
+        (0, True, False, False),
+        (0, True, True, True),
+    ]
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    for delay, progress, is_terminal, is_shown in cases:
         monkeypatch.setattr(api, "_QUIET_SECONDS", delay)
+        monkeypatch.setattr(sys.stderr, "isatty", lambda is_terminal=is_terminal: is_terminal)
         fit(EPGPKernel(HEAT), x, heat_pulse(x), progress=progress)
         assert ("fit:" in capsys.readouterr().err) == is_shown

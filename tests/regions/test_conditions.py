@@ -182,7 +182,9 @@ def test_contradicting_and_missing_conditions_warn():
 
 
 def test_points_outside_are_refused_and_those_beyond_the_window_warn():
-    model = fit(systems.heat(1, region=Box(x=(0, 1)), conditions=["u = x^2 on boundary", "u = x^2 at t = 0"]))
+    model = fit(
+        systems.heat(1, region=Box(x=(0, 1)), conditions=["u = x/(1 + t) on boundary", "u = x at t = 0"])
+    )
     for call in (model, model.predict):
         with pytest.raises(ValueError, match=r"1 of the 2 points lie outside.*row 1"):
             call([[0.5, 0.1], [1.01, 0.1]])

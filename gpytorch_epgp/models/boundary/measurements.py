@@ -64,7 +64,8 @@ class Measured:
         self.groups, self.bands = labels[2], Bands(labels, task)
 
     def solution(self, rows: Rows) -> Solution:
-        return Solution(rows, self.amplitude * self.bands.variances[: self.width].sqrt(), self.noise, True)
+        noise = self.noise * math.exp(float(self.bands.log_slack) / 2)
+        return Solution(rows, self.amplitude * self.bands.variances[: self.width].sqrt(), noise, True)
 
     def rows(self) -> Rows:
         """Those of the conditions, at the present parameters."""

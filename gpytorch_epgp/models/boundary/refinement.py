@@ -31,6 +31,7 @@ _BAND_POWER, _FIRST_SPREAD, _RICHNESS = 3.5, 2.0, 0.25  # The exponentials' meas
 _TRANSIT = (0.65, 0.45)  # From counting the waves that fit into the region, and onto its sides.
 _TAME_MISFIT = 50.0  # In least noises.
 _LEAST_WAVES = 40
+_NOTCH_LEVELS = 4
 _FINER_LEVELS = 2  # With measurements, edges start this much finer, to have room for what is left open.
 _FIRST_RATES, _RATE_GROWTH = 5, 1.35
 _POINTS_PER_FEATURE, _POINTS_PER_CELL, _LEAST_POINTS, _FRESH_SHARE = 1.6, 4.0, 300, 0.6
@@ -126,8 +127,10 @@ class Refinement:
             self.mesh.approach(
                 points[:, self.layout.space], min(400 + 2 * count, self.most_features // 2) // per_cell
             )
+            # Else the sides that are left open could be bent so that no notch is singular.
             for corner in self.mesh.corners:
-                corner.refine()
+                for _ in range(_NOTCH_LEVELS if corner.is_notch else 1):
+                    corner.refine()
         if len(self.layout.space) == 2 and self.layout.time is None:
             for patch in self.mesh.sides * _FINER_LEVELS:
                 patch.split(patch.sizes > self.layout.length / 4 / 2**_FINER_LEVELS)

@@ -92,9 +92,12 @@ def _rows(
         )
         variances[rows] = (coefficients[rows].square() * features.norm(dim=-1).square().unsqueeze(1)).sum(-1)
     known = coefficients * mean(points).reshape(len(points), 1, -1)
-    scales = nonzero(variances.maximum(variances.median(0).values).sqrt())  # Beside a wall there is none.
-    has_derivative = any(any(powers) for row in _terms(system, condition) for _, powers in row)
-    shares = points.new_tensor(sites.areas / (np.minimum(sites.scales / _COARSE, 1) if has_derivative else 1))
+    # Beside a wall the prior has next to no deviation, and nearer to a corner than its poles too little.
+    order = max((sum(powers) for row in _terms(system, condition) for _, powers in row), default=0)
+    areas, details = points.new_tensor(sites.areas), points.new_tensor(sites.scales).unsqueeze(-1)
+    least = _median(variances, areas).sqrt() * (_median(details, areas) / details).clamp_min(1) ** order
+    scales = nonzero(variances.sqrt().maximum(least))
+    shares = areas / (details[:, 0] / _COARSE).clamp_max(1) if order else areas
     owners = torch.as_tensor(sites.owners, device=points.device)
     for k, scale in enumerate(scales.T):
         if coefficients[:, k].any() or values[:, k].any():
@@ -104,6 +107,13 @@ def _rows(
             )
             own = matrix[:, k].div_(scale.unsqueeze(-1))
             yield Rows(own, targets / scale, sizes / scale, torch.full_like(owners, number), owners, shares)
+
+
+def _median(values: Tensor, areas: Tensor) -> Tensor:
+    """That of each column, by area: most points crowd into the corners."""
+    ordered, order = values.sort(0)
+    places = (areas[order].cumsum(0) < areas.sum() / 2).sum(0, keepdim=True)
+    return ordered.gather(0, places.clamp_max(len(areas) - 1))
 
 
 def _numbers(kernel: RegionKernel, condition: Condition, sites: Sites) -> tuple[Tensor, Tensor]:

@@ -9,31 +9,29 @@ import torch
 
 from gpytorch_epgp import PDESystem, fit, save, systems
 from gpytorch_epgp.models.storage import FORMAT
-from gpytorch_epgp.regions import Ball, Box
+from gpytorch_epgp.regions import Box
 
 
 def problems():
     """The system, the options and a solution of each."""
     string = systems.wave(1, conditions=["u = 0 at x = 0, 1"])
     readings = {"groups": [k % 3 for k in range(30)], "discrepancy": True, "robust": True}
-    region = Box(x=(0, 3), y=(-1, 1)) - Ball(x=2, y=0, radius=0.5)
-    holed = systems.laplace(
-        2,
-        region=region,
-        conditions=["u = 0 at x = 0", "u = log(((x - 2)^2 + y^2)/((x + 2)^2 + y^2)) on holes"],
+    cooled = systems.heat(
+        1, kappa=0.1, region=Box(x=(0, 1), t=(0, 1)), conditions="u_n + 2*u = 2 on boundary"
     )
+    uneven = {"noise_std": [1e-3, 3e-3] * 15}
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
         "charge": (systems.laplace(2), {}, lambda x, y: ((x - 0.3) ** 2 + (y - 1.2) ** 2).log()),
         "plucked": (string, {}, lambda x, t: sum((x + s * t).mul(torch.pi).sin() ** 7 for s in (1, -1))),
         "wave": (PDESystem("u_tt = u_xx - u", coords="x t"), {}, lambda x, t: (3 * x - 10**0.5 * t).sin()),
         "readings": (systems.heat(1, kappa=0.1), readings, plume),  # From format 2 on.
-        "holed": (
-            holed,
-            {},
-            lambda x, y: (((x - 2) ** 2 + y**2) / ((x + 2) ** 2 + y**2)).log(),
-        ),  # From format 3 on.
+        "cooled": (cooled, uneven, cooling),  # From format 3 on.
     }
+
+
+def cooling(x, t):
+    return 1 + (1.72067 * (x - 0.5)).cos() * (-0.1 * 1.72067**2 * t).exp()
 
 
 def plume(x, t):
