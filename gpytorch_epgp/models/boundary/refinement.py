@@ -12,29 +12,31 @@ import sympy as sp
 import torch
 from torch import Tensor
 
-from ...boundary import Density, Mesh, Sites, sample_sites
+from ...boundary import Mesh, Sites
 from ...kernels import RegionKernel, SolutionMean
 from ...kernels.constants import constant_solutions
 from ...kernels.poles import time_rates
 from ...spectral.tensors import from_bits
+from .points import POINTS_PER_CELL, boundary_points, site_density
 from .rows import Rows, condition_rows
 from .solution import Solution
 
-MOST_FEATURES, _MOST_ENTRIES = 6000, 9e7
+MOST_FEATURES = 6000
 _MOST_ROUNDS, _LEAST_ROOM = 24, 1.2  # A round that could add fewer features is not worth its work.
 # Without a tolerance, a dictionary of F features is content with _TOLERANCE * (F / _CHEAP)^_EASING.
 _TOLERANCE, _CHEAP, _EASING, _LOOSEST = 1e-9, 400, 7.0, 1e-4
 _LEAST_NOISE, _FIRST_NOISE, _NOISE_SHARE = 1e-12, 1e-5, 1e-3  # Relative deviations; the last of the misfit.
-_RIDGE_SHARE, _TAME_NOISE = 0.1, 1e-7
+_RIDGE_SHARE = 0.1  # A ridge that explains this share of the misfit is tried smaller.
+_TAME_NOISE = 1e-7  # The least noise with measurements.
 _LATTICE_RICHNESS = 5.0  # So many draws find every frequency that walls allow.
 _BAND_POWER, _FIRST_SPREAD, _RICHNESS = 3.5, 2.0, 0.25  # The exponentials' measure ends sharply.
 _TRANSIT = (0.65, 0.45)  # From counting the waves that fit into the region, and onto its sides.
 _TAME_MISFIT = 50.0  # In least noises.
 _LEAST_WAVES = 40
-_NOTCH_LEVELS = 4
+_NOTCH_LEVELS = 4  # With measurements, a notch starts with so many refinements.
 _FINER_LEVELS = 2  # With measurements, edges start this much finer, to have room for what is left open.
 _FIRST_RATES, _RATE_GROWTH = 5, 1.35
-_POINTS_PER_FEATURE, _POINTS_PER_CELL, _LEAST_POINTS, _FRESH_SHARE = 1.6, 4.0, 300, 0.6
+_FRESH_SHARE = 0.6  # As many fresh points as this share of the others.
 _BULK = 0.9  # The cells that hold this share of the squared misfit are refined.
 _UNDERSAMPLED = 3.0  # Fresh points that miss by this many times the others call for more points.
 # Once there is a fit at all, two rounds in a row must not leave more of the misfit than this share, or than
@@ -83,23 +85,13 @@ class Refinement:
         seed: int,
         tick: Callable[[], object],
     ) -> None:
-        self.kernel, self.layout, self.mean = (
-            kernel,
-            kernel.layout,
-            SolutionMean(kernel).to(kernel.raw_variance),
-        )
+        self.kernel, self.layout = kernel, kernel.layout
+        self.mean, self.generator = SolutionMean(kernel).to(kernel.raw_variance), np.random.default_rng(seed)
         self.tolerance, self.most_features, self.seed, self.tick = tolerance, most_features, seed, tick
         mirrors = [(mirror.axis, mirror.position) for mirror in kernel.space.boundary.mirrors]
-        self.mesh, self.generator = (
-            Mesh(self.layout, mirrors, bool(kernel.sources)),
-            np.random.default_rng(seed),
-        )
-        self.spread, self.num_rates, self.oversampling, self._drawn = (
-            _FIRST_SPREAD,
-            float(_FIRST_RATES),
-            1.0,
-            0.0,
-        )
+        self.mesh = Mesh(self.layout, mirrors, bool(kernel.sources))
+        self.spread, self.num_rates, self.oversampling = _FIRST_SPREAD, float(_FIRST_RATES), 1.0
+        self._drawn = 0.0  # The spread of the kernel's present exponentials.
         self.dimension = max(1, *(family.dimension for family in kernel.families))
         self.probes = kernel.raw_variance.new_tensor(self.layout.interior(200))
         self._adopt_units()
@@ -213,7 +205,11 @@ class Refinement:
     def _round(self, noise: float) -> Round:
         kernel, waves = self.kernel, self._draw()
         kernel.sources.place(self.mesh, round(self.num_rates), kernel.context(), self.most_features - waves)
-        sites, fresh_sites = (self._sites(waves, share) for share in (1, _FRESH_SHARE))
+        density = site_density(kernel, self.mesh, waves, self._rates())
+        sites, fresh_sites = (
+            boundary_points(kernel, self.mesh, density, share, self.oversampling, self.generator)
+            for share in (1, _FRESH_SHARE)
+        )
         rows, fresh = (condition_rows(kernel, self.mean, each) for each in (sites, fresh_sites))
         if (
             self.layout.is_steady_and_open
@@ -243,23 +239,6 @@ class Refinement:
         misfit = fresh.misfit(solution.weights) / reference
         return Round(sites, rows, fresh_sites, fresh, solution, amplitude, reference, misfit)
 
-    def _sites(self, waves: int, share: float) -> dict[int, Sites]:
-        """Boundary points, thinned evenly if their rows would not fit in memory."""
-        sites = sample_sites(self.mesh, self._density(waves, share), self.generator)
-        system = self.layout.system
-        rows = sum(len(own.areas) * len(system.conditions[k].values) for k, own in sites.items())
-        chance = (
-            share
-            * _MOST_ENTRIES
-            / max(1, rows * (1 + system.names.is_complex) * self.kernel.labels().shape[1])
-        )
-        if chance >= 1:
-            return sites
-        for number, own in sites.items():
-            kept = self.generator.permutation(len(own.areas))[: math.ceil(chance * len(own.areas))]
-            sites[number] = Sites(*(each[kept] for each in own))
-        return sites
-
     def checked_again(self, found: Round) -> Round:
         """`found` with its fresh rows at the present parameters."""
         return found._replace(fresh=condition_rows(self.kernel, self.mean, found.fresh_sites))
@@ -279,36 +258,6 @@ class Refinement:
         count = len(getattr(self.kernel, "constant_bits", ()))
         constants = rows.matrix[:, rows.matrix.shape[1] - count :]
         return float((rows.targets - constants @ (torch.linalg.pinv(constants) @ rows.targets)).norm())
-
-    def _density(self, waves: int, share: float) -> Density:
-        system, placed, share = self.layout.system, self.kernel.sources.placed, share * self.oversampling
-        rows = min(
-            (
-                sum(len(system.conditions[k].values) for k in p.conditions)
-                for p in self.mesh.patches
-                if p.conditions
-            ),
-            default=1,
-        )
-        rows *= 1 + system.names.is_complex
-        lasting = [each for each in placed if self.layout.time is not None and not each.fundamental.is_pulse]
-        width = sum(each.fundamental.width for each in placed if each not in lasting)
-        per_cell = _POINTS_PER_CELL * max(1, width / rows / 1.5)
-        histories = sum(each.fundamental.width for each in lasting) * len(self._rates()) / rows
-        total = _POINTS_PER_FEATURE * (waves / rows + 0.3 * sum(len(each.node_bits) for each in lasting))
-        finest = min(
-            (float(each.labels[0].min()) for each in placed if each.fundamental.is_pulse), default=1.0
-        )
-        earliest = min(finest**2 / 30, 1 / (1 + np.abs(self._rates()).max() * self.layout.duration))
-        units = self.kernel.space.frame.unit.cpu().numpy()
-        per_history = max(1, 3 * histories / per_cell) * (1 + (earliest < 1e-3) * 0.05 * -math.log(earliest))
-        return Density(
-            share * max(total, _LEAST_POINTS),
-            units,
-            share * per_cell,
-            per_history,
-            earliest if self.layout.diffuses else 1,
-        )
 
     def _grow(self, found: Round) -> bool:
         """Refine where the misfit is. Says whether anything could be."""
@@ -338,7 +287,7 @@ class Refinement:
         cells = sum(len(patch.sizes) for patch in [*mesh.sides, *mesh.starts])
         children = 2 ** max((patch.face.dimension for patch in mesh.patches), default=0)
         # Without sources, cells only crowd points to where those were too few.
-        spare = (room - 1) * cells if cells else is_undersampled * len(weights) / _POINTS_PER_CELL / 2
+        spare = (room - 1) * cells if cells else is_undersampled * len(weights) / POINTS_PER_CELL / 2
         chosen = np.zeros(len(totals), dtype=bool)
         chosen[order[: min(count, math.ceil(spare / children))].cpu().numpy()] = True
         return mesh.refine(chosen) or grew

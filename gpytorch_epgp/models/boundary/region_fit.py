@@ -48,17 +48,10 @@ class RegionFit:
         seed: int,
         tick: Callable[[], object],
     ) -> None:
-        self.system, self.options, self.tolerance, self.seed, self.tick = (
-            system,
-            dict(options),
-            tolerance,
-            seed,
-            tick,
-        )
-        self.outputs, self.indexed = (
-            self.options.pop("outputs", None) or system.fields,
-            self.options.pop("indexed", False),
-        )
+        self.system, self.options = system, dict(options)
+        self.tolerance, self.seed, self.tick = tolerance, seed, tick
+        self.outputs = self.options.pop("outputs", None) or system.fields
+        self.indexed = self.options.pop("indexed", False)
         domain = self.options.pop("domain", None)
         self.domain = (
             None if domain is None else domain_box(domain, system.coords, partial=True).cpu().numpy()
@@ -75,10 +68,8 @@ class RegionFit:
         normal = torch.randn(
             2, len(solution.weights), _SKETCH, generator=generator, dtype=torch.float64, device="cpu"
         )
-        normal, prior = (
-            normal.to(solution.weights) / math.sqrt(_SKETCH),
-            kernel.labels()[1].sqrt().unsqueeze(-1),
-        )
+        normal = normal.to(solution.weights) / math.sqrt(_SKETCH)
+        prior = kernel.labels()[1].sqrt().unsqueeze(-1)
         fields = kernel.dictionary_at(refinement.probes)[:, : len(self.system.fields)] * prior.T
         misfit = max(found.misfit, 1e-13) * found.reference
         shares = (fields @ solution.root(normal[0])).norm(dim=-1) / fields.norm(dim=-1) / found.amplitude
@@ -108,11 +99,8 @@ class RegionFit:
             covariance, raws = measured.learn_parameters(), measured.kernel.params.trainable()
             if not is_rough:
                 break
-        kernel, solution, moved = (
-            measured.kernel,
-            measured.solution(measured.rows()),
-            [measured.prior[:0].outer(measured.prior)],
-        )
+        kernel, solution = measured.kernel, measured.solution(measured.rows())
+        moved = [measured.prior[:0].outer(measured.prior)]
         steps = parameter_steps(covariance)
         for step in [*steps.T, *-steps.T]:
             for sign in (1, -1):
@@ -156,11 +144,13 @@ class RegionFit:
         squares, fresh = found.residual(solution.weights).square(), found.fresh
         texts = [each.text for each in self.system.conditions]
         for text in dict.fromkeys(texts):
-            own = torch.isin(
-                fresh.numbers, fresh.numbers.new_tensor([k for k, each in enumerate(texts) if each == text])
-            )
+            numbers = [k for k, each in enumerate(texts) if each == text]
+            own = torch.isin(fresh.numbers, fresh.numbers.new_tensor(numbers))
             if not own.any():
-                yield Check("condition", f'"{text}" holds exactly.'), categories.ConditionWarning
+                is_exact = set(numbers) <= {flat.number for flat in kernel.general_system.built_in}
+                finding = f'"{text}" ' + ("holds exactly." if is_exact else "was not checked at any point.")
+                advice = "" if is_exact else "Its place is too small to be sampled. Give it as measurements."
+                yield Check("condition", finding, advice), categories.ConditionWarning
                 continue
             misfit = float((squares[own].sum() / fresh.shares[own].sum()).sqrt())
             finding = (
@@ -182,12 +172,12 @@ class RegionFit:
 
     def _open_check(self, shares: Tensor) -> Finding:
         """`shares` (points, fields) are deviations, as shares of the field's size."""
-        medians = shares.nan_to_num(0).quantile(0.75, dim=0)
+        quartiles = shares.nan_to_num(0).quantile(0.75, dim=0)
         names = [
-            name for name, share in zip(self.system.fields, medians.tolist(), strict=True) if share > _OPEN
+            name for name, share in zip(self.system.fields, quartiles.tolist(), strict=True) if share > _OPEN
         ]
         finding = (
-            f"A quarter of the region has error bars above {float(medians.max()):.1e} of the field's size."
+            f"A quarter of the region has error bars above {float(quartiles.max()):.1e} of the field's size."
         )
         advice = (
             f"The conditions leave {', '.join(names)} open there, so read the mean with its error bars. "
