@@ -44,6 +44,7 @@ def plain(text: str) -> str:
             f"{quote(text)} ends with what may be an equation's number. Remove it, or write * before it."
         )
     text = re.sub(rf"\\({'|'.join(_SIGNS)})(?![a-zA-Z]) ?", lambda match: _SIGNS[match[1]], text)
+    text = re.sub(r"Derivative\[([\d, ]+)\]\[(\w+)\]\[([\w, ]+)\]", _mathematica_derivative, text)
     for _ in range(_MOST_PASSES):
         before = text
         text = re.sub(
@@ -64,6 +65,12 @@ def _fraction(match: re.Match[str]) -> str:
     if re.match(_DIFFERENTIAL, above) and re.match(_DIFFERENTIAL, below):
         return f" {above}/{below} "
     return f" (({above})/({below})) "
+
+
+def _mathematica_derivative(match: re.Match[str]) -> str:
+    orders, names = (match[k].replace(" ", "").split(",") for k in (1, 3))
+    steps = [f"{name}, {order}" for name, order in zip(names, orders, strict=False) if order != "0"]
+    return f"diff({match[2]}, {', '.join(steps)})" if len(orders) == len(names) else match[0]
 
 
 def differentiated_names(text: str) -> set[str]:

@@ -106,6 +106,11 @@ class _Parser:
                 node = self.node("derivative", start, self.orders(token.value), node)
             elif len(self.names.coords) == 1:
                 node = self.node("derivative", start, (len(token.value),), node)
+                if (
+                    self.next.kind in ("(", "[")
+                    and tuple(self.coordinates_in_brackets()) == self.names.coords
+                ):
+                    self.at += 3
             else:
                 raise EquationError(
                     f"A prime in {quote(self.text)} is ambiguous with several coordinates. Write u_x."

@@ -22,6 +22,7 @@ FIELDS = "Ex Ey Ez Bx By Bz"
         r"\frac{\mathrm{d} u}{\mathrm{d} t} = \kappa u_{xx}",
         "D[u[x, t], t] == kappa D[u[x, t], {x, 2}]",
         "D[u, t] == kappa*Laplacian[u, {x}]",
+        "Derivative[0, 1][u][x, t] == kappa Derivative[2, 0][u][x, t]",
         "d_dt(u) = kappa*d2_dx2(u)",
         "u_t = κΔu.",
         "∂u(x,t)/∂t = div(kappa*grad(u))",
@@ -40,6 +41,7 @@ def test_heat(text):
         ("du/dt = -u", None, "u_t = -u"),
         (r"\ddot{x} = -x", None, "x_tt = -x"),
         ("(∇² + 4)u = 0", "x y", "u_xx + u_yy + 4*u = 0"),
+        ("y''[x] + y'(x) == -y[x]", "x", "y_xx + y_x = -y"),
         ("T'' = -T", "x", "T_xx = -T"),
     ],
 )

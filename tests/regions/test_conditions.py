@@ -181,6 +181,12 @@ def test_contradicting_and_missing_conditions_warn():
     assert model([[0.6, 0]]).stddev > 1e3 * model([[2.0, 0]]).stddev
 
 
+def test_a_drum_without_a_starting_velocity_is_open_though_zero_meets_its_conditions():
+    with pytest.warns(OpenFieldWarning):
+        model = fit(systems.wave(2, region=DISC, conditions=["u = 0 on boundary", "u = 0 at t = 0"]))
+    assert model([[0.1, 0, 0.5]]).stddev > 1e-2
+
+
 def test_points_outside_are_refused_and_those_beyond_the_window_warn():
     model = fit(
         systems.heat(1, region=Box(x=(0, 1)), conditions=["u = x/(1 + t) on boundary", "u = x at t = 0"])

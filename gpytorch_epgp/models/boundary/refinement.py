@@ -33,6 +33,7 @@ _BAND_POWER, _FIRST_SPREAD, _RICHNESS = 3.5, 2.0, 0.25  # The exponentials' meas
 _TRANSIT = (0.65, 0.45)  # From counting the waves that fit into the region, and onto its sides.
 _TAME_MISFIT = 50.0  # In least noises.
 _LEAST_WAVES = 40
+_OPENING_WAVES = 600  # With fewer, sampled sides would seem to leave no wave open.
 _NOTCH_LEVELS = 4  # With measurements, a notch starts with so many refinements.
 _FINER_LEVELS = 2  # With measurements, edges start this much finer, to have room for what is left open.
 _FIRST_RATES, _RATE_GROWTH = 5, 1.35
@@ -181,6 +182,8 @@ class Refinement:
     def run(self) -> Round:
         """The best round, whose dictionary the kernel is left with."""
         best, state, idle, before, noise = None, {}, 0, 0, _FIRST_NOISE
+        if self._grows_band and self._transit() > 1:
+            self._widen(_OPENING_WAVES)
         for _ in range(_MOST_ROUNDS):
             self.tick()
             found = self._round(noise)

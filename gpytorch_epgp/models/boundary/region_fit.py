@@ -28,6 +28,7 @@ _MOST_WITH_DATA = 2400  # Features. Learning factors them many times.
 _GOOD_ENOUGH = 1e-5  # A dictionary with this misfit needs no rival.
 _WARNED_MISFIT = 3e-4
 _OPEN = 1e-2  # A deviation of this share of the field's size leaves it open.
+_NO_MISFIT, _COARSE_NOISE = 1e-11, 1e-5
 _SKETCH = 64  # Random columns that stand for the error of a field that is determined.
 _MISFIT_GAIN, _AMPLIFIED = 2.0, 0.1  # The error inside, and that of weakly seen solutions, per misfit.
 _BEFORE, _AFTER = 0.1, 0.3  # Conditions hold for these shares of the measurements' duration beyond them.
@@ -72,9 +73,13 @@ class RegionFit:
         prior = kernel.labels()[1].sqrt().unsqueeze(-1)
         fields = kernel.dictionary_at(refinement.probes)[:, : len(self.system.fields)] * prior.T
         misfit = max(found.misfit, 1e-13) * found.reference
-        shares = (fields @ solution.root(normal[0])).norm(dim=-1) / fields.norm(dim=-1) / found.amplitude
+        # Where there was nothing to fit, the dictionary is too coarse to meet the conditions any closer.
+        loose = (
+            solution.with_noise(_COARSE_NOISE * found.amplitude) if found.misfit < _NO_MISFIT else solution
+        )
+        shares = (fields @ loose.root(normal[0])).norm(dim=-1) / fields.norm(dim=-1) / found.amplitude
         is_open = shares.nan_to_num(0).max() > max(0.1 * _OPEN, 3 * misfit / found.amplitude)
-        solution = _tamed(found) if is_open else solution
+        solution = (_tamed(found) if loose is solution else loose) if is_open else solution
         gain = max(1.0, _AMPLIFIED * misfit * math.sqrt(len(found.rows.targets)) / solution.noise)
         root = solution.root() * solution.strain if is_open else solution.root(normal[0]) * gain
         root = torch.cat([root, _MISFIT_GAIN * misfit * normal[1]], 1)
