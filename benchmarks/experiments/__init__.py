@@ -9,6 +9,7 @@ EXPERIMENTS = {
     "robust": checks.robust,
     "readings": checks.readings,
     "peers": regions.peers,
+    "singular": regions.singular,
     "elements": regions.elements,
     "survey": regions.survey,
     "spectrum": spectrum.spectrum,

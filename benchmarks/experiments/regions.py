@@ -17,7 +17,7 @@ from .. import problems
 from ..baselines.standards import equivalent_sources
 from ..harness import Settings, Table, fitted, held_out_rmse, rmse, timed
 from ..problems import series
-from ..problems.peers import FOUR_DISCS, PEERS, SQUARE, Posed
+from ..problems.peers import FOUR_DISCS, L_SHAPE, PEERS, SQUARE, Posed
 
 _POINTS = 1000
 _TARGET = 1e-6
@@ -146,4 +146,53 @@ def survey(settings: Settings) -> Iterator[Table]:
         with torch.no_grad():
             sizes = [float(each.std()) for each in (problem.y, *(model(x).mean for x in above))]
         table.add(problem.name, held_out_rmse(model, problem), theirs, seconds, *sizes)
+    yield table
+
+
+def _dipole(*x: np.ndarray) -> np.ndarray:
+    r, moment = np.stack(x, -1) - [0.1, -0.05, 0.05], np.array([0.3, 0.5, 1.0])
+    distance = np.linalg.norm(r, axis=-1, keepdims=True)
+    return 3 * r * (r @ moment)[:, None] / distance**5 - moment / distance**3
+
+
+def singular(settings: Settings) -> Iterator[Table]:
+    table = Table(
+        "Singular and exterior fields against closed forms.", ["problem", "error", "covered", "seconds"]
+    )
+    disc, notch = Ball(x=0, y=0, radius=1), "u = (x^2 + y^2)^(1/3)*cos(2/3*atan2(x - y, -x - y)) on boundary"
+    rod = ["u = 100 at x = 0", "u = 0 at x = 1", "u = 0 at t = 0"]
+    cases = {
+        "L-shape, r^(2/3)": Posed(
+            systems.laplace(2, region=L_SHAPE, conditions=notch),
+            lambda x, y: np.hypot(x, y) ** (2 / 3) * np.cos(2 / 3 * np.arctan2(x - y, -x - y)),
+        ),
+        "sound-hard disc, k = 2": Posed(
+            systems.helmholtz(2, k=2, region=Box() - disc, conditions="(u + exp(i*k*x))_n = 0 on boundary"),
+            series.hard_disc(2, 1),
+            [(-9, 9)] * 2,
+        ),
+        "disc with two jumps": Posed(
+            systems.laplace(2, region=disc, conditions="u = sign(y) on boundary"),
+            lambda x, y: 2 / np.pi * np.arctan2(2 * y, 1 - x**2 - y**2),
+        ),
+        "rod heated suddenly": Posed(
+            systems.heat(1, region=Box(x=(0, 1), t=(0, 1)), conditions=rod), series.heated_rod
+        ),
+    }
+    for name in settings.some(list(cases)):
+        table.add(name, *solved(cases[name])[:3])
+    yield table
+    table = Table(
+        "A dipole from points around it, with noise 0.01.", ["points", "RMSE", "covered", "seconds"]
+    )
+    around = Posed(
+        systems.magnetostatic(3, region=Box() - Ball(x=0, y=0, z=0, radius=0.5)), _dipole, [(-1.5, 1.5)] * 3
+    )
+    for count in settings.some([100, 300]):
+        x, generator = shown_points(around), np.random.default_rng(1)
+        y = _dipole(*x.T)
+        model, seconds = timed(partial(fit, around.system, x[:count], generator.normal(y[:count], 0.01)))
+        mean, std = model.mean_and_std(x[count:])
+        gaps = np.abs(mean - y[count:])
+        table.add(count, float(np.sqrt(np.mean(gaps**2))), float(np.mean(gaps <= 1.96 * std)), seconds)
     yield table

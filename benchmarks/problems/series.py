@@ -77,6 +77,14 @@ def torsion(x: ndarray, y: ndarray) -> ndarray:
     return 1 - x**2 - (4 * np.sin(k) / k**3 * np.cos(k * x) * np.cosh(k * y) / np.cosh(k)).sum(0)
 
 
+def heated_rod(x: ndarray, t: ndarray) -> ndarray:
+    """u_t = u_xx on [0, 1] from zero, with 100 at x = 0 and 0 at x = 1, by images."""
+    images = 2 * np.arange(12)[:, None]
+    return 100 * (
+        special.erfc((images + x) / (2 * t**0.5)) - special.erfc((images + 2 - x) / (2 * t**0.5))
+    ).sum(0)
+
+
 def hard_disc(k: float, radius: float) -> Field:
     """The wave that a sound-hard disc scatters from exp(ikx) in free space."""
     m = np.arange(-30, 31)[:, None]
