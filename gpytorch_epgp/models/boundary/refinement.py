@@ -102,6 +102,8 @@ class Refinement:
         self.least_noise = _LEAST_NOISE if points is None else _TAME_NOISE
         if points is not None:
             self._resolve(points)
+        elif self._grows_band and self._transit() > 1:
+            self._widen(_OPENING_WAVES)
 
     def _adopt_units(self) -> None:
         kernel, layout = self.kernel, self.layout
@@ -182,8 +184,6 @@ class Refinement:
     def run(self) -> Round:
         """The best round, whose dictionary the kernel is left with."""
         best, state, idle, before, noise = None, {}, 0, 0, _FIRST_NOISE
-        if self._grows_band and self._transit() > 1:
-            self._widen(_OPENING_WAVES)
         for _ in range(_MOST_ROUNDS):
             self.tick()
             found = self._round(noise)
