@@ -146,6 +146,7 @@ def main() -> None:
     if distributed.get_rank() == 0:
         for name, mean in means.items():
             print(f"{name} RMSE: {(mean - pulses(grid)).square().mean().sqrt():.1e}")
+    distributed.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
     distributed.destroy_process_group()
 
 

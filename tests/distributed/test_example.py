@@ -64,6 +64,7 @@ def run_rank(rank, folder):
         folder / f"field{rank}.pt",
     )
     torch.save(results, folder / f"{rank}.pt")
+    distributed.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
     distributed.destroy_process_group()
 
 

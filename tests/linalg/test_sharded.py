@@ -52,6 +52,7 @@ def run_rank(rank, folder):
     with pytest.raises(RuntimeError, match="models differ"):
         mll(model(*model.train_inputs), model.train_targets)
     torch.save(results, folder / f"{rank}.pt")
+    distributed.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
     distributed.destroy_process_group()
 
 
