@@ -21,6 +21,8 @@ def exceptional_varieties(
     are the varieties that `conditions` add to that system.
     """
     normal, tangents = frequencies[axis], [z for k, z in enumerate(frequencies) if k != axis]
+    if not tangents:
+        return []
 
     def order(row: Sequence[Expr]) -> int:
         return max(0, *(sympy.degree(entry, normal) for entry in row))
@@ -35,8 +37,6 @@ def exceptional_varieties(
         for row in matrix.tolist()
         for k in range(highest - order(row) + 1)
     ]
-    if not tangents:
-        return []
     before = {each.ideal for each in decompose(sympy.Matrix(equations), tangents, time_limit=_SECONDS)}
     after = decompose(
         sympy.Matrix([*equations, *map(traces, conditions.tolist())]), tangents, time_limit=_SECONDS

@@ -77,6 +77,11 @@ class Mesh:
             for patch in self.sides:
                 patch.split(patch.sizes > _reach(*patch.centres(), outline, 1e4 * layout.hair))
 
+    @property
+    def num_cells(self) -> int:
+        """Those that stand for a source."""
+        return sum(len(patch.sizes) for patch in [*self.sides, *self.starts])
+
     def _is_mirror(self, patch: Patch) -> bool:
         plane = patch.face.plane
         return plane is not None and any(
@@ -104,22 +109,15 @@ class Mesh:
             for patch in (each for each in [*self.sides, *self.starts] if not each.conditions):
                 gaps = tree.query(patch.centres()[0], [min(2, tree.n)])[0][:, 0]
                 chosen = (patch.sizes > share * gaps) & patch.is_leaf
-                cells = sum(len(each.sizes) for each in [*self.sides, *self.starts])
-                if cells + chosen.sum() * 2**patch.face.dimension <= most_cells:
+                if self.num_cells + chosen.sum() * 2**patch.face.dimension <= most_cells:
                     patch.split(chosen)
-
-    def _folded(self, points: ndarray) -> ndarray:
-        """`points`, reflected to the region's side of each mirror."""
-        points, middle = points.copy(), self.layout.core[:, self.layout.space].mean(0)
-        for axis, position in self.mirrors:
-            points[:, axis] = position + np.sign(middle[axis] - position) * np.abs(points[:, axis] - position)
-        return points
 
     def _depth(self, points: ndarray) -> ndarray:
         """That of the region and its images together. A point on a mirror is moved off it."""
-        points, middle = self._folded(points), self.layout.core[:, self.layout.space].mean(0)
+        points, middle = points.copy(), self.layout.core[:, self.layout.space].mean(0)
         for axis, position in self.mirrors:
-            points[:, axis] += np.sign(middle[axis] - position) * self.layout.hair
+            side = np.sign(middle[axis] - position)
+            points[:, axis] = position + side * np.abs(points[:, axis] - position) + side * self.layout.hair
         return self.layout.depth(points)
 
     def _outline(self) -> ndarray:

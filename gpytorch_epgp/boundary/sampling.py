@@ -30,6 +30,9 @@ class Sites(NamedTuple):
     scales: ndarray
     owners: ndarray
 
+    def select(self, index: ndarray) -> Sites:
+        return Sites(*(each[index] for each in self))
+
 
 class Density(NamedTuple):
     """How many points to take.
@@ -77,7 +80,7 @@ def sample_sites(mesh: Mesh, density: Density, generator: np.random.Generator) -
                 f'"{condition.text}" has a normal, but lies on no side of the region. Give region=.'
             )
         kept = layout.holds(patch.face, points, normals) & within_limits(layout, condition, sites.points)
-        found.setdefault(number, []).append(Sites(*(each[kept] for each in sites)))
+        found.setdefault(number, []).append(sites.select(kept))
     return {number: Sites(*map(np.concatenate, zip(*parts, strict=True))) for number, parts in found.items()}
 
 

@@ -88,10 +88,8 @@ class SolutionKernel(Kernel):
                 f"A kernel needs a PDESystem, not {type(system).__name__}. Wrap equations in PDESystem()."
             )
         super().__init__(batch_shape=torch.Size(batch_shape), active_dims=active_dims)
-        self.system, self.general_system = (
-            system,
-            _with_walls(system.substitute(keep=name_list(learn)), walls),
-        )
+        self.system = system
+        self.general_system = _with_walls(system.substitute(keep=name_list(learn)), walls)
         check_generic(self.general_system)
         self.outputs = (
             system.fields if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
@@ -183,6 +181,10 @@ class SolutionKernel(Kernel):
         self.constant_outputs: Any = constant_solutions(self.general_system, self.output_matrix)
         self.register_buffer("constant_bits", to_bits(deviations))
         self.to(self.raw_variance.device)
+
+    @property
+    def num_constants(self) -> int:
+        return len(getattr(self, "constant_bits", ()))
 
     def points(self, x: Any) -> Tensor:
         """`x` as a tensor. The columns of a table go by name, unless `active_dims` numbers them."""

@@ -160,7 +160,7 @@ class MeasureKernel(SolutionKernel):
         if not self.excess_bits.numel():
             return None
         shares = [from_bits(self.excess_bits)[span].repeat(each.width) for each, _, span in self.drawn()]
-        return nn.functional.pad(torch.cat(shares), (0, len(getattr(self, "constant_bits", ()))))
+        return nn.functional.pad(torch.cat(shares), (0, self.num_constants))
 
     def set_excess(self, shares: Tensor) -> None:
         """Set `excess_variances`, one for each node."""

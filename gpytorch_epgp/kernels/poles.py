@@ -164,14 +164,14 @@ class Sources(nn.ModuleList):
         """
         layout, poles, pulses = mesh.layout, mesh.poles(), mesh.pulses()
         width = sum(each.fundamental.width for each in self if not each.fundamental.is_pulse)
-        if (count := width * len(time_rates(layout, num_rates)) * len(poles.sizes)) > most_features:
+        rates = time_rates(layout, num_rates)
+        if (count := width * len(rates) * len(poles.sizes)) > most_features:
             kept = max(1, int(len(poles.sizes) * most_features / count))
             poles = poles.select(np.argsort(-poles.sizes, kind="stable")[:kept])
         for each in self:
             own = pulses if each.fundamental.is_pulse else poles
-            rates = np.zeros(1, complex) if each.fundamental.is_pulse else time_rates(layout, num_rates)
             if len(own.sizes):
-                each.place(own, rates, layout, context)
+                each.place(own, np.zeros(1, complex) if each.fundamental.is_pulse else rates, layout, context)
 
 
 def time_rates(layout: Layout, count: int) -> np.ndarray:

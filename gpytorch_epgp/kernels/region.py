@@ -113,7 +113,7 @@ class RegionKernel(MeasureKernel):
             sizes, variances, groups = each.labels
             octaves = torch.where(groups < 0, 0.0, -sizes.log2().clamp_max(0))
             parts.append(torch.stack([octaves, variances / 8, groups]).repeat(1, each.fundamental.width))
-        count = len(getattr(self, "constant_bits", ()))
+        count = self.num_constants
         return torch.cat(
             [*parts, self.raw_variance.new_tensor([[0.0], [1.0], [math.inf]]).repeat(1, count)], 1
         )

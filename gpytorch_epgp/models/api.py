@@ -111,10 +111,8 @@ def fit(
         if kernel is None:
             on_region = region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update)
         first = on_region or solution_kernels(kernel)[0]
-        data, names = (
-            observations(x, y, first.system, first.columns),
-            output_names(first.system, first.outputs),
-        )
+        data = observations(x, y, first.system, first.columns)
+        names = output_names(first.system, first.outputs)
         data, known_noise = with_noise(data, noise, noise_std, names, y.is_complex())
         if isinstance(first, EPGPKernel) and first.has_closed_form:
             check_dense(len(data.values))

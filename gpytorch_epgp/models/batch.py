@@ -19,6 +19,7 @@ from ..pde import PDESystem
 from .boundary.plans import needs_sources
 from .checks.categories import PoorPredictionWarning
 from .checks.extrapolation import check_inside
+from .distributions import complex_moments
 
 _CHUNK_ENTRIES = 2**21
 _SPREADS = tuple(2 ** (step / 2) for step in range(-2, 13))  # In radians per half of the box.
@@ -59,9 +60,8 @@ class BatchModel:
             replace(Observations.of(x, y[0, ..., 0] * 0, kernel.columns, True), y=relative.expand(len(x), -1))
         )
         self._choose(torch.zeros_like(squares[:, 0]), torch.zeros_like(squares[:, 0]))
-        if (
-            len(y) > _NEIGHBOURS
-        ):  # One member says little about its noise, and its neighbours are often alike.
+        # One member says little about its noise, and its neighbours are often alike.
+        if len(y) > _NEIGHBOURS:
             windows = self.ratios.log().unfold(0, _NEIGHBOURS, 1)
             nearest = (torch.arange(len(y), device=y.device) - _NEIGHBOURS // 2).clamp(0, len(windows) - 1)
             centres = windows.median(1, keepdim=True).values
@@ -121,11 +121,9 @@ class BatchModel:
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The loss, the noise ratio, the field's variance and the held-out error, by eigenvalues."""
         kernel, matrix, seen, rows = self._prior(members, spread)
-        values, counts, ratios = (
-            self._centred(kernel, members, rows, self.x[:1])[0],
-            seen.sum(1, keepdim=True),
-            _LOG_RATIOS.to(matrix).exp(),
-        )
+        values = self._centred(kernel, members, rows, self.x[:1])[0]
+        counts = seen.sum(1, keepdim=True)
+        ratios = _LOG_RATIOS.to(matrix).exp()
         eigenvalues, vectors = torch.linalg.eigh(matrix)
         spectra, projected = eigenvalues.clamp_min(0).unsqueeze(1) + ratios[:, None], vectors.mT @ values
         powers = ((projected.square().mean(-1).unsqueeze(1) / spectra).sum(-1) / counts).clamp_min(1e-300)
@@ -166,8 +164,7 @@ class BatchModel:
         """`predict` as NumPy arrays. After complex data the mean is complex, as for `FieldGP`."""
         mean, variance = self.predict(x)
         if self.is_complex:
-            mean = torch.complex(mean[..., ::2], mean[..., 1::2]).squeeze(2)
-            variance = (variance[..., ::2] + variance[..., 1::2]).squeeze(2)
+            mean, variance = (each.squeeze(2) for each in complex_moments(mean, variance))
         return mean.cpu().numpy(), variance.sqrt().cpu().numpy()
 
 

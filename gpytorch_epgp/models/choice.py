@@ -12,13 +12,13 @@ from typing import Any
 from gpytorch.kernels import Kernel
 
 from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel, SolutionMean
+from ..kernels.composite import solution_kernels
 from ..kernels.families import exceptional_ideals
 from ..kernels.inputs import name_list
 from ..pde import EquationError, PDESystem
 from ..spectral.symmetry import ConditionError
 from .boundary.plans import needs_sources
 from .boundary.region_fit import RegionFit
-from .field_gp import solution_kernels
 
 _FIT_OPTIONS = {"noise", "noise_std", "robust", "groups", "discrepancy", "tolerance", "seed", "progress"}
 _MEASURE_OPTIONS = {*inspect.signature(SolutionKernel.__init__).parameters, "num_frequencies", "families"}

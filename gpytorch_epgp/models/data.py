@@ -19,13 +19,9 @@ _LEAST_SCALE = 1e-6  # Of the typical deviation: that of a measurement which is 
 
 def output_names(system: PDESystem, outputs: str | Sequence[str] | None) -> list[str]:
     """What the columns of a table of measurements may be called. A complex field is one column."""
-    return list(
-        system.names.fields
-        if outputs is None or outputs == system.fields
-        else [outputs]
-        if isinstance(outputs, str)
-        else outputs
-    )
+    if outputs is None or outputs == system.fields:
+        return list(system.names.fields)
+    return [outputs] if isinstance(outputs, str) else list(outputs)
 
 
 def read_table(x: Any, y: Any, system: PDESystem, outputs: Any, indexed: bool) -> tuple[Tensor, Tensor]:

@@ -121,6 +121,11 @@ def like(model: MultivariateNormal, mean: Tensor, covariance: LinearOperator) ->
     return result
 
 
+def complex_moments(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of complex values, from columns that alternate between real and imaginary parts."""
+    return torch.complex(mean[..., ::2], mean[..., 1::2]), variance[..., ::2] + variance[..., 1::2]
+
+
 def make_likelihood(
     columns: Columns, errors: ReadingErrors | None, noise_scales: Tensor | None
 ) -> GaussianLikelihood | MultitaskGaussianLikelihood:

@@ -31,7 +31,14 @@ from ..spectral.tensors import is_transformed
 from .checks.extrapolation import check_inside, warn_if_far, warn_if_unsampled
 from .checks.report import Report
 from .data import output_names, read_table
-from .distributions import FieldNormal, MultitaskFieldNormal, like, make_likelihood, with_errors
+from .distributions import (
+    FieldNormal,
+    MultitaskFieldNormal,
+    complex_moments,
+    like,
+    make_likelihood,
+    with_errors,
+)
 from .growing import GrowingGP
 from .migration import kernels_for
 from .samples import FunctionSamples, sample_posterior
@@ -175,9 +182,9 @@ class FieldGP(GrowingGP):
         return like(field, mean, covariance)
 
     def _warn_if_far(self, points: Tensor) -> None:
-        kernel = solution_kernels(self.covar_module)[0]
         if self.report is None or not points.numel() or is_transformed() or self.train_inputs[0].dim() > 2:
             return
+        kernel = solution_kernels(self.covar_module)[0]
         if isinstance(kernel, RegionKernel):
             warn_if_unsampled(points.detach().flatten(0, -2), kernel.layout)
         if not len(self.report.rows):
@@ -294,10 +301,7 @@ class FieldGP(GrowingGP):
         )
         mean, variance = (v if v.dim() == grid.dim() else v.unsqueeze(-1) for v in (mean, variance))
         if self.is_complex and mean.shape[-1] == 2 * len(names):
-            mean, variance = (
-                torch.complex(mean[..., ::2], mean[..., 1::2]),
-                variance[..., ::2] + variance[..., 1::2],
-            )
+            mean, variance = complex_moments(mean, variance)
         return mean.squeeze(-1).cpu().numpy(), variance.sqrt().squeeze(-1).cpu().numpy()
 
     def as_prior(self) -> tuple[Mean, Kernel]:

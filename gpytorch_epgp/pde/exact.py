@@ -45,8 +45,9 @@ def exactly_met(
 
 def _suits_infinity(solution: Particular, names: Names, region: Region | None) -> bool:
     """Whether it is sure to stay bounded where the region is not, and to bring no wave in."""
-    for axis, name in enumerate(names.coords if region else ()):
-        assert region is not None
+    if region is None:
+        return True
+    for axis, name in enumerate(names.coords):
         ends = region.bounds().get(name, (-math.inf, math.inf))
         for side in (
             s for s, end in zip((-1, 1), ends, strict=True) if math.isinf(end) and axis != names.time

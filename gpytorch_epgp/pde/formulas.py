@@ -40,8 +40,7 @@ class FormulaReader(Reader):
 
     def rows(self) -> list[tuple[tuple[Expr, ...], Expr]]:
         """For each side of a = b = c less the last, the operator on each real field, and what it equals."""
-        rows = [list(map(self.formula, sides)) for sides in self.components]
-        differences = [each for *sides, last in rows for each in [side - last for side in sides] or [last]]
+        differences = self._differences(self.formula)
         return [(tuple(map(each.diff, self.unknowns)), -self._known(each)) for each in differences]
 
     def formula(self, node: Node) -> Expr:

@@ -207,10 +207,8 @@ class _Parser:
     def call(self, function: Token) -> Node:
         """Also Mathematica's D[u, {x, 2}] and Sin[x], and py-pde's d_dx(u) and d2_dx2(u)."""
         opening, start = self.accept("(", "[") or self.expect("(", '"("'), function.start
-        name, closing = (
-            function.value.lower() if opening.kind == "[" else function.value,
-            _CLOSING[opening.kind],
-        )
+        name = function.value.lower() if opening.kind == "[" else function.value
+        closing = _CLOSING[opening.kind]
         arguments, orders = [self.sum()], [0] * self.names.num_axes
         if name in ("diff", "Derivative") or (name, closing) == ("d", "]"):
             while self.accept(",") or not any(orders):

@@ -1,6 +1,8 @@
 """Syntax trees to linear forms, refusing whatever is not linear with constant coefficients."""
 
 import re
+from collections.abc import Callable
+from typing import TypeVar
 
 import sympy
 from sympy import Expr, I
@@ -11,6 +13,8 @@ from .names import IMAGINARY_UNITS, MAX_ORDER, Names, Orders
 from .parser import parse
 from .syntax import Node
 from .tokens import quote
+
+Value = TypeVar("Value", Form, sympy.Expr)
 
 _HALF = sympy.S.Half
 # f(z) = sum of weight * exp(rate * z)
@@ -90,7 +94,10 @@ class Reader:
 
     def differences(self) -> list[Form]:
         """What the statement sets to zero: each side of a = b = c less the last."""
-        rows = [list(map(self.form, sides)) for sides in self.components]
+        return self._differences(self.form)
+
+    def _differences(self, value_of: Callable[[Node], Value]) -> list[Value]:
+        rows = [list(map(value_of, sides)) for sides in self.components]
         return [each for *sides, last in rows for each in [side - last for side in sides] or [last]]
 
     def expressions(self) -> list[Form]:

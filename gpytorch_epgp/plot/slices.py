@@ -152,7 +152,7 @@ class Slice:
         ]
         free = dict(zip(self.ticks, (each.ravel() for each in np.meshgrid(*ticks)), strict=True))
         columns = {name: np.full(_OUTLINE_POINTS**2, value) for name, value in self.fixed.items()} | free
-        depth = self.region.depth(columns, dict.fromkeys(self.fixed, 1.0) | dict.fromkeys(free, 1.0))
+        depth = self.region.depth(columns, dict.fromkeys(columns, 1.0))
         is_inside = self.region.contains(np.stack([columns[name] for name in self.coords], -1), self.coords)
         if is_inside.any() and not is_inside.all():
             # On a face of the region, such as its first time, the depth is zero throughout.

@@ -150,9 +150,9 @@ class Difference(Region):
 
     def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
         """Where a notch is flush with the whole, their boundaries touch, but no region lies between."""
-        holds = self.whole._holds(columns, units) & (self.depth(columns, units) >= -SLACK)
-        on_both = [np.abs(each.depth(columns, units)) <= SLACK for each in (self.whole, self.hole)]
-        if len(doubtful := np.flatnonzero(holds & on_both[0] & on_both[1])):
+        whole, hole = self.whole.depth(columns, units), self.hole.depth(columns, units)
+        holds = self.whole._holds(columns, units) & (np.minimum(whole, -hole) >= -SLACK)
+        if len(doubtful := np.flatnonzero(holds & (np.abs(whole) <= SLACK) & (np.abs(hole) <= SLACK))):
             steps = (
                 30 * SLACK * np.array(list(itertools.product((-1, -0.1, 0.1, 1), repeat=len(self.coords))))
             )

@@ -61,10 +61,8 @@ class Bands:
 
     def __init__(self, labels: Tensor, task: Task) -> None:
         keys, self.members = torch.stack([labels[0].round(), labels[2]], 1).unique(dim=0, return_inverse=True)
-        octaves, groups = (
-            keys[:, :1],
-            nn.functional.one_hot(keys[:, 1].unique(return_inverse=True)[1]).to(keys),
-        )
+        octaves = keys[:, :1]
+        groups = nn.functional.one_hot(keys[:, 1].unique(return_inverse=True)[1]).to(keys)
         shared = [_LEVEL * torch.ones_like(octaves), _SLOPE * octaves, _BEND * octaves.square() / 2]
         own = [_GROUP_LEVEL * groups, _GROUP_SLOPE * groups * octaves, _BAND * torch.eye(len(keys)).to(keys)]
         self.design, self.task = torch.cat(shared + own, 1), task
@@ -104,10 +102,8 @@ class Bands:
         matrix, targets = torch.cat([constraints.matrix, features]), torch.cat([constraints.values, values])
         members = nn.functional.one_hot(outputs, len(self.log_noise)).to(values)
         # In these units each unknown has about the same curvature.
-        per_noise, sizes = (
-            (2 / members.sum(0).clamp_min(2)).sqrt(),
-            [len(self.coefficients), len(members.T), 1],
-        )
+        per_noise = (2 / members.sum(0).clamp_min(2)).sqrt()
+        sizes = [len(self.coefficients), len(members.T), 1]
         units = torch.cat([torch.full_like(self.coefficients, 0.3), per_noise, values.new_ones(1)])
 
         def assign(scaled: np.ndarray) -> None:

@@ -55,12 +55,13 @@ def region_kernels(
         )
 
     is_smooth = layout.clock is not None or len(layout.space) == 1
-    wants_sources = layout.has_sources and (needs_sources(general) or layout.diffuses or not is_smooth)
+    is_needed = layout.has_sources and needs_sources(general)
+    wants_sources = layout.has_sources and (is_needed or layout.diffuses or not is_smooth)
     if not wants_sources:
         yield kernel(_most_walls(general, planes), False)
         return
     lateral = [plane for plane in planes if plane[0] != layout.time]
-    if layout.clock is not None and not needs_sources(general) and not layout.is_cut[:, layout.space].any():
+    if layout.clock is not None and not is_needed and not layout.is_cut[:, layout.space].any():
         walls = _most_walls(general, lateral)
         if len(walls) == len(layout.faces()):
             yield kernel(walls, False)

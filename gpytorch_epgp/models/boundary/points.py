@@ -51,5 +51,5 @@ def boundary_points(
     for number, own in sites.items() if entries > share * _MOST_ENTRIES else ():
         count = math.ceil(share * _MOST_ENTRIES / entries * len(own.areas))
         kept = generator.permutation(len(own.areas))[:count]
-        sites[number] = Sites(*(each[kept] for each in own))
+        sites[number] = own.select(kept)
     return sites

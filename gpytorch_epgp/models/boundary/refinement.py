@@ -214,11 +214,7 @@ class Refinement:
             for share in (1, _FRESH_SHARE)
         )
         rows, fresh = (condition_rows(kernel, self.mean, each) for each in (sites, fresh_sites))
-        if (
-            self.layout.is_steady_and_open
-            and len(rows.targets)
-            and (count := len(getattr(kernel, "constant_bits", ())))
-        ):
+        if self.layout.is_steady_and_open and len(rows.targets) and (count := kernel.num_constants):
             # A constant that no condition sees is left out, so that the field tends to zero.
             from_bits(kernel.constant_bits).mul_(rows.matrix[:, -count:].norm(dim=0) > 1e-12)
         known = (
@@ -258,7 +254,7 @@ class Refinement:
 
     def _varying(self, rows: Rows) -> float:
         """The size of the targets less what constants explain."""
-        count = len(getattr(self.kernel, "constant_bits", ()))
+        count = self.kernel.num_constants
         constants = rows.matrix[:, rows.matrix.shape[1] - count :]
         return float((rows.targets - constants @ (torch.linalg.pinv(constants) @ rows.targets)).norm())
 
@@ -287,7 +283,7 @@ class Refinement:
         totals = found.fresh.owners.bincount(squares, mesh.owners()[-1] + len(mesh.corners))
         order = totals.argsort(descending=True)
         count = int((totals[order].cumsum(0) < _BULK * totals.sum()).sum()) + 1
-        cells = sum(len(patch.sizes) for patch in [*mesh.sides, *mesh.starts])
+        cells = mesh.num_cells
         children = 2 ** max((patch.face.dimension for patch in mesh.patches), default=0)
         # Without sources, cells only crowd points to where those were too few.
         spare = (room - 1) * cells if cells else is_undersampled * len(weights) / POINTS_PER_CELL / 2

@@ -108,10 +108,11 @@ class RegionFit:
         moved = [measured.prior[:0].outer(measured.prior)]
         steps = parameter_steps(covariance)
         for step in [*steps.T, *-steps.T]:
-            for sign in (1, -1):
-                for raw, change in zip(raws.values(), step, strict=True):
-                    raw += sign * change
-                moved += [measured.field_weights()[None]] if sign > 0 else []
+            for raw, change in zip(raws.values(), step, strict=True):
+                raw += change
+            moved.append(measured.field_weights()[None])
+            for raw, change in zip(raws.values(), step, strict=True):
+                raw -= change
         found = refinement.checked_again(measured.found) if raws else measured.found
         self.findings = list(self._checks(kernel, found, solution))
         measured.settle_errors()

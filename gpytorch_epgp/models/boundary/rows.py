@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...boundary import Sites
 from ...kernels import RegionKernel, SolutionMean
+from ...linalg.chunks import spans
 from ...pde import Condition, PDESystem
 from ...pde.formulas import evaluate
 from ...spectral.polynomials import Powers, terms_of
@@ -80,12 +81,10 @@ def _rows(
     """Each real row of one condition, divided by its deviation under the prior."""
     system, condition = kernel.general_system, kernel.general_system.conditions[number]
     points, (coefficients, values) = deviations.new_tensor(sites.points), _numbers(kernel, condition, sites)
-    matrix, variances = (
-        points.new_empty(len(points), values.shape[1], len(deviations)),
-        torch.empty_like(values),
-    )
+    matrix = points.new_empty(len(points), values.shape[1], len(deviations))
+    variances = torch.empty_like(values)
     step = max(1, _CHUNK_ENTRIES // len(deviations) // kernel.num_outputs)
-    for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+    for rows in spans(len(points), step):
         features = kernel.dictionary_at(points[rows]).mul_(deviations)
         matrix[rows] = (
             coefficients[rows] * features if kernel.num_outputs == 1 else coefficients[rows] @ features
@@ -101,10 +100,8 @@ def _rows(
     owners = torch.as_tensor(sites.owners, device=points.device)
     for k, scale in enumerate(scales.T):
         if coefficients[:, k].any() or values[:, k].any():
-            targets, sizes = (
-                values[:, k] - known[:, k].sum(-1),
-                values[:, k].abs() + known[:, k].abs().sum(-1),
-            )
+            targets = values[:, k] - known[:, k].sum(-1)
+            sizes = values[:, k].abs() + known[:, k].abs().sum(-1)
             own = matrix[:, k].div_(scale.unsqueeze(-1))
             yield Rows(own, targets / scale, sizes / scale, torch.full_like(owners, number), owners, shares)
 
