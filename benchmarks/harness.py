@@ -1,6 +1,7 @@
 """What every experiment shares: settings, timing, errors and tables."""
 
 import math
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -74,6 +75,13 @@ def text(cell: Any) -> str:
     if cell == 0 or not math.isfinite(cell) or 0.01 <= abs(cell) < 1e4:
         return f"{cell:.0f}" if abs(cell) >= 1000 else f"{cell:.3g}"
     return f"{cell:.1e}".replace("e-0", "e-").replace("e+0", "e")
+
+
+def megabytes(entry: str = "VmHWM") -> float:
+    """The process's peak memory, or with "VmRSS" its present memory; NaN where Linux is not there to ask."""
+    status = Path("/proc/self/status")
+    found = re.search(rf"{entry}:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else math.nan
 
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:

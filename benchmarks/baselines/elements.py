@@ -127,10 +127,8 @@ def warming_plate(mesh: skfem.Mesh, ambient: Field, end: float, steps: int) -> F
     edge, weights = basis.boundary(), mass.assemble(basis) / step
     matrix = laplace.assemble(basis) + mass.assemble(edge)
     load = skfem.LinearForm(lambda v, w: ambient(*w.x) * v).assemble(edge)
-    states, later = (
-        [basis.zeros(), splu((weights + matrix).tocsc()).solve(load)],
-        splu((1.5 * weights + matrix).tocsc()),
-    )
+    states = [basis.zeros(), splu((weights + matrix).tocsc()).solve(load)]
+    later = splu((1.5 * weights + matrix).tocsc())
     while len(states) <= steps:
         states.append(later.solve(load + weights @ (2 * states[-1] - 0.5 * states[-2])))
 

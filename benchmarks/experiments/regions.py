@@ -149,12 +149,6 @@ def survey(settings: Settings) -> Iterator[Table]:
     yield table
 
 
-def _dipole(*x: np.ndarray) -> np.ndarray:
-    r, moment = np.stack(x, -1) - [0.1, -0.05, 0.05], np.array([0.3, 0.5, 1.0])
-    distance = np.linalg.norm(r, axis=-1, keepdims=True)
-    return 3 * r * (r @ moment)[:, None] / distance**5 - moment / distance**3
-
-
 def singular(settings: Settings) -> Iterator[Table]:
     table = Table(
         "Singular and exterior fields against closed forms.", ["problem", "error", "covered", "seconds"]
@@ -186,11 +180,13 @@ def singular(settings: Settings) -> Iterator[Table]:
         "A dipole from points around it, with noise 0.01.", ["points", "RMSE", "covered", "seconds"]
     )
     around = Posed(
-        systems.magnetostatic(3, region=Box() - Ball(x=0, y=0, z=0, radius=0.5)), _dipole, [(-1.5, 1.5)] * 3
+        systems.magnetostatic(3, region=Box() - Ball(x=0, y=0, z=0, radius=0.5)),
+        series.dipole,
+        [(-1.5, 1.5)] * 3,
     )
     for count in settings.some([100, 300]):
         x, generator = shown_points(around), np.random.default_rng(1)
-        y = _dipole(*x.T)
+        y = series.dipole(*x.T)
         model, seconds = timed(partial(fit, around.system, x[:count], generator.normal(y[:count], 0.01)))
         mean, std = model.mean_and_std(x[count:])
         gaps = np.abs(mean - y[count:])

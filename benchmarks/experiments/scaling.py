@@ -1,29 +1,19 @@
 """Time and memory up to a million points. Each size runs in a fresh process, which has its own peak."""
 
-import math
 import multiprocessing
-import re
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import torch
 
 from gpytorch_epgp import SEPGPKernel, fit, systems
 
-from ..harness import Settings, Table, rmse, timed
+from ..harness import Settings, Table, megabytes, rmse, timed
 from ..problems import solutions
 from .speed import PlainGP, plain_step
 
 FEATURES = 512
 _CHUNK = 8192
-
-
-def _megabytes(entry: str = "VmHWM") -> float:
-    """The process's peak memory, or with "VmRSS" its present memory; NaN where Linux is not there to ask."""
-    status = Path("/proc/self/status")
-    found = re.search(rf"{entry}:\s*(\d+)", status.read_text()) if status.exists() else None
-    return int(found[1]) / 1024 if found else math.nan
 
 
 def _data(count: int) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
@@ -44,22 +34,22 @@ def _bare_products(count: int) -> None:
 
 def _loop(count: int) -> tuple[float, ...]:
     x, y, _ = _data(count)
-    kernel, before = SEPGPKernel(systems.wave(2), FEATURES // 2), _megabytes("VmRSS")
+    kernel, before = SEPGPKernel(systems.wave(2), FEATURES // 2), megabytes("VmRSS")
     step, bare = timed(plain_step(x, y, kernel))[1], timed(lambda: _bare_products(count))[1]
-    training_peak = _megabytes() - before
+    training_peak = megabytes() - before
     model = PlainGP(x[:20_000], y[:20_000], kernel).eval()
     with torch.no_grad():
         seconds = timed(lambda: (lambda posterior: (posterior.mean, posterior.variance))(model(x)))[1]
-    return step, step / bare, training_peak, seconds, _megabytes() - before
+    return step, step / bare, training_peak, seconds, megabytes() - before
 
 
 def _whole_fit(count: int) -> tuple[float, ...]:
     x, y, field = _data(count)
-    before = _megabytes("VmRSS")
+    before = megabytes("VmRSS")
     model, seconds = timed(lambda: fit(systems.wave(2), x, y, progress=False))
     with torch.no_grad():
         error, more = timed(lambda: rmse(model(x[:2000]).mean, field[:2000]))
-    return seconds + more, _megabytes() - before, error
+    return seconds + more, megabytes() - before, error
 
 
 def million(settings: Settings) -> Iterator[Table]:

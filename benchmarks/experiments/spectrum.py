@@ -1,7 +1,6 @@
 """All the frequencies of a room's response in one call."""
 
 import math
-import resource
 from collections.abc import Iterator
 from dataclasses import replace
 from multiprocessing import get_context
@@ -13,14 +12,14 @@ import torch
 from gpytorch_epgp import fit_batch, systems
 
 from ..baselines.standards import sinc_gp
-from ..harness import Settings, Table, timed
+from ..harness import Settings, Table, megabytes, timed
 from ..problems.measured import room, room_spectrum
 
 
 def _fitted(folder: Path, repeats: int) -> tuple[Any, ...]:
     """Seconds, megabytes, and the first copy's mean and variance of new readings, in a new process."""
     problem, (wavenumbers, spectrum) = room(folder, 0), room_spectrum(folder)
-    y, before = spectrum[:, ::3].repeat(repeats, 1), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    y, before = spectrum[:, ::3].repeat(repeats, 1), megabytes("VmRSS")
 
     def work() -> tuple[torch.Tensor, torch.Tensor]:
         model = fit_batch(systems.helmholtz(3), problem.x, y, params={"k": wavenumbers.repeat(repeats)})
@@ -28,8 +27,7 @@ def _fitted(folder: Path, repeats: int) -> tuple[Any, ...]:
         return posterior.mean, posterior.variance + model.noise.unsqueeze(1)
 
     moments, seconds = timed(work)
-    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-    return seconds, megabytes, *(each[: len(spectrum)].numpy() for each in moments)
+    return seconds, megabytes() - before, *(each[: len(spectrum)].numpy() for each in moments)
 
 
 def spectrum(settings: Settings) -> Iterator[Table]:
@@ -54,9 +52,9 @@ def spectrum(settings: Settings) -> Iterator[Table]:
 
     for repeats in settings.some([1, 10]):
         with get_context("spawn").Pool(1) as pool:
-            seconds, megabytes, *moments = pool.apply(_fitted, (settings.data, repeats))
+            seconds, memory, *moments = pool.apply(_fitted, (settings.data, repeats))
         table.add(
-            "fit_batch", repeats * len(values), seconds, megabytes, *scores(*map(torch.from_numpy, moments))
+            "fit_batch", repeats * len(values), seconds, memory, *scores(*map(torch.from_numpy, moments))
         )
     members = [replace(problem, y=y, params={"k": float(k)}) for k, y in zip(wavenumbers, known, strict=True)]
     results, seconds = timed(lambda: [sinc_gp(each) for each in members])

@@ -1,4 +1,4 @@
-"""Problems that DeepXDE, PINNacle, B-EPGP and linpde-gp have published, each posed in at most six lines.
+"""Problems that DeepXDE, PINNacle, B-EPGP and linpde-gp have published.
 
 They keep their sources' order, and begin with D, P, B and L. F are two well-known failures of PINNs.
 """
@@ -18,8 +18,7 @@ from gpytorch_epgp import PDESystem, systems
 from gpytorch_epgp.regions import Ball, Box, Polygon, Region
 
 from . import series
-
-Field = Callable[..., ndarray]
+from .series import Field
 
 
 @dataclass(frozen=True)
@@ -347,10 +346,8 @@ def p8() -> Posed:
         "u_n = exp(1/2 + t) on boundary",
         f"u = exp({square}/2) at t = 0",
     ]
-    system, shown = (
-        PDESystem("u_t - Δu/5 = f", [*FIVE, "t"], "u f", conditions=sides, region=ball),
-        [(-1, 1)] * 5 + [(0, 1)],
-    )
+    system = PDESystem("u_t - Δu/5 = f", [*FIVE, "t"], "u f", conditions=sides, region=ball)
+    shown = [(-1, 1)] * 5 + [(0, 1)]
     truth = lambda *x: exp(np.square(x[:5]).sum(0) / 2 + x[5])  # noqa: E731
     return Posed(system, truth, shown, (), {"domain": {"t": (0, 1)}}, "u", 1.19e-4)
 
@@ -551,10 +548,8 @@ def l6() -> Posed:
     truth = series.twice_integrated(
         lambda x: (95 * shape(x) / HEIGHT - flux) / THICKNESS / 15.6, 0, WIDTH, 60, flux / 15.6
     )
-    sides, x = (
-        [f"f = (95*{a}/{HEIGHT} - {flux})/{THICKNESS} inside", f"-15.6*u_n = {flux} on boundary"],
-        np.array([3.2, 6.05, 8.9]),
-    )
+    sides = [f"f = (95*{a}/{HEIGHT} - {flux})/{THICKNESS} inside", f"-15.6*u_n = {flux} on boundary"]
+    x = np.array([3.2, 6.05, 8.9])
     return Posed(
         _system("-15.6*u'' = f", Box(x=(0, WIDTH)), *sides, fields="u f"),
         truth,

@@ -94,6 +94,13 @@ def hard_disc(k: float, radius: float) -> Field:
     ).sum(0)
 
 
+def dipole(*x: ndarray) -> ndarray:
+    """The field (N, 3) of a tilted dipole near the origin."""
+    r, moment = np.stack(x, -1) - [0.1, -0.05, 0.05], np.array([0.3, 0.5, 1.0])
+    distance = np.linalg.norm(r, axis=-1, keepdims=True)
+    return 3 * r * (r @ moment)[:, None] / distance**5 - moment / distance**3
+
+
 def kirsch(z: Any, conjugate: Any, lam: float, mu: float, radius: float) -> Any:
     """u + iv at z = x + iy, around a free hole in a plane under unit tension along x (Kirsch, 1898)."""
     kappa, a = (lam + 3 * mu) / (lam + mu), radius**2

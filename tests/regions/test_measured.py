@@ -9,6 +9,7 @@ import torch
 from numpy import cos, exp, pi, sin
 from scipy.optimize import brentq
 
+from benchmarks.problems.series import dipole
 from gpytorch_epgp import MissingSourcesWarning, PDESystem, fit, load, plot, save, systems
 from gpytorch_epgp.regions import Ball, Box
 from tests.compat.cases import Exact, train
@@ -21,12 +22,6 @@ def noisy_fit(system, box, truth, count, noise, **options):
     x, new = np.split(points_in(system, box, count + 300), [count])
     y = truth(*x.T)
     return fit(system, x, y + noise * np.random.default_rng(0).normal(size=y.shape), **options), new
-
-
-def dipole(*x):
-    r, moment = np.stack(x, -1) - [0.1, -0.05, 0.05], np.array([0.3, 0.5, 1.0])
-    distance = np.linalg.norm(r, axis=-1, keepdims=True)
-    return 3 * r * (r @ moment)[:, None] / distance**5 - moment / distance**3
 
 
 def ring(x, y):
@@ -165,3 +160,17 @@ def test_plots_blank_the_hole_and_draw_the_boundary(half_stated):
     radii = np.hypot(*outline.get_paths()[0].vertices.T)
     assert np.minimum(abs(radii - 2), abs(radii - 0.5)).max() < 0.02 and np.ptp(radii) > 1
     matplotlib.pyplot.close("all")
+
+
+def test_mixed_conditions_on_an_ellipse_can_be_given_as_data():
+    angles = (torch.arange(24) + 0.5) * 2 * torch.pi / 24
+    circle, axes = torch.stack([angles.cos(), angles.sin()], -1), torch.tensor([1.0, 0.5])
+    points, normals = circle * axes, torch.nn.functional.normalize(circle / axes)
+    x, y = points.unbind(-1)
+    slopes = (torch.stack([3 * x**2 - 3 * y**2, -6 * x * y], -1) * normals).sum(-1)
+    is_neumann = x > 0
+    outputs = ["u"] + [f"{nx}*u_x + {ny}*u_y" for nx, ny in normals[is_neumann].tolist()]
+    rows = torch.column_stack([points, torch.where(is_neumann, is_neumann.cumsum(0), 0)])
+    values = torch.where(is_neumann, slopes, x**3 - 3 * x * y**2)
+    model = fit(systems.laplace(2), rows, values, outputs=outputs, indexed=True, noise=0)
+    assert (model.predict(points / 2).mean - (x**3 - 3 * x * y**2) / 8).abs().max() < 1e-3
