@@ -1,7 +1,15 @@
 """GPyTorch kernels whose every sample solves a system of linear PDEs with constant coefficients."""
 
 from . import regions, systems
-from .kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionMean, SourceKernel, SumKernel
+from .kernels import (
+    EPGPKernel,
+    ExactProductKernel,
+    MeasureKernel,
+    SEPGPKernel,
+    SolutionMean,
+    SourceKernel,
+    SumKernel,
+)
 from .models import (
     FieldGP,
     fit,
@@ -38,6 +46,7 @@ __all__ = [
     "EPGPKernel",
     "EquationError",
     "EquationMismatchWarning",
+    "ExactProductKernel",
     "ExtrapolationWarning",
     "FieldGP",
     "FitWarning",

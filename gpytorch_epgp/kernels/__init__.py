@@ -7,10 +7,11 @@ from .measure import MeasureKernel
 from .region import RegionKernel
 from .sepgp import SEPGPKernel
 from .source import SourceKernel
-from .strategy import SumKernel
+from .strategy import ExactProductKernel, SumKernel
 
 __all__ = [
     "EPGPKernel",
+    "ExactProductKernel",
     "MeasureKernel",
     "RegionKernel",
     "SEPGPKernel",

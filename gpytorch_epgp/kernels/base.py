@@ -16,6 +16,8 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
+from ..guards import checks_together, violated
+from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
 from ..pde import PDESystem
 from ..spectral.features import Modes, OutOfRangeError
@@ -23,20 +25,22 @@ from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
 from ..spectral.symmetry import GENERAL_WAY, ConditionError
-from ..spectral.tensors import from_bits, is_transformed, to_bits, violated
+from ..spectral.tensors import from_bits, to_bits
 from .constants import constant_basis, constant_solutions
 from .data_scales import SCAN_ROWS, Profile, best_spread, bounding_box, natural_sizes, profile_evidence
+from .draws import detached
 from .feature_map import Basis, feature_root
 from .hyperparameters import constrained, set_constrained
 from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
 from .parameters import PDEParameters
-from .strategy import SolutionStrategy, SumKernel, summands
+from .placement import built_on_host
+from .strategy import ExactProductKernel, SolutionStrategy, SumKernel, factors, summands
 from .tables import as_points, as_values
 
 Self = TypeVar("Self", bound="SolutionKernel")
 
 
-class SolutionKernel(Kernel):
+class SolutionKernel(LoadingHooks, Kernel):
     """A kernel whose samples solve `system`; the base class of this package's kernels.
 
     For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs,
@@ -66,6 +70,11 @@ class SolutionKernel(Kernel):
         num_outputs: The number of outputs.
     """
 
+    has_exact_forward = True
+    # Further options for a kernel whose state will be replaced, so that it draws no random numbers.
+    rebuilding_options: dict[str, Any] = {}
+
+    @built_on_host
     def __init__(
         self,
         system: PDESystem,
@@ -109,7 +118,7 @@ class SolutionKernel(Kernel):
         self.space = SolutionSpace(
             self.general_system, self.output_matrix, axes, tie_branches, float(rest_time)
         )
-        box = None if domain is None else domain_box(domain, system.coords)
+        box = None if domain is None else domain_box(domain, system.coords).cpu()
         if box is not None:
             self.space.frame.set_box(box)
         # What rebuilds this kernel, as plain data. Subclasses add their own.
@@ -128,6 +137,11 @@ class SolutionKernel(Kernel):
     @property
     def num_outputs(self) -> int:
         return self.columns.num_outputs
+
+    @property
+    def dtype(self) -> torch.dtype:
+        # GPyTorch asks the parameters, of which a draw may leave none.
+        return super().dtype if list(self.parameters()) else self.raw_variance.dtype
 
     @property
     def sheets(self) -> list[Sheet]:
@@ -155,6 +169,7 @@ class SolutionKernel(Kernel):
         """The finitely many solutions whose features make up the kernel."""
         raise NotImplementedError
 
+    @checks_together()
     def features(self, x: Tensor) -> Tensor:
         """The real features Phi (..., N * outputs, F) at `x` (..., N, columns): the kernel is Phi @ Phi.T."""
         context = self.context()
@@ -188,9 +203,11 @@ class SolutionKernel(Kernel):
 
     def points(self, x: Any) -> Tensor:
         """`x` as a tensor. The columns of a table go by name, unless `active_dims` numbers them."""
-        if torch.is_tensor(x) or self.active_dims is not None:
-            return as_tensor(x, "x")
-        return as_points(x, self.system.coords, self.columns.indexed)
+        if torch.is_tensor(x):
+            return x
+        is_numbered = self.active_dims is not None
+        x = as_tensor(x, "x") if is_numbered else as_points(x, self.system.coords, self.columns.indexed)
+        return x.to(self.raw_variance.device)
 
     def checked(self, x: Tensor) -> Tensor:
         """The active columns of `x`, or an error that says what is wrong with them."""
@@ -211,6 +228,7 @@ class SolutionKernel(Kernel):
             )
         return converted
 
+    @checks_together()
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
@@ -261,6 +279,9 @@ class SolutionKernel(Kernel):
     def __add__(self, other: Kernel) -> Kernel:
         return SumKernel(self, *summands(other))
 
+    def __mul__(self, other: Kernel) -> Kernel:
+        return ExactProductKernel(self, *factors(other))
+
     def _result_dtype(self, x: Tensor) -> torch.dtype:
         return torch.promote_types(x.dtype, self.raw_variance.dtype)
 
@@ -274,7 +295,8 @@ class SolutionKernel(Kernel):
         Returns:
             The kernel itself.
         """
-        x, y = self.points(x), as_values(y, self.system.coords, self.outputs, torch.Size())
+        x = self.points(x).to(self.raw_variance.device)
+        y = as_values(y, self.system.coords, self.outputs, torch.Size())
         if x.dim() > 2 or y.dim() > 2:  # One initialisation serves a whole batch.
             y = y.unsqueeze(-1) if self.columns.rows_per_input == 1 and y.shape[-1] == x.shape[-2] else y
             batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
@@ -348,10 +370,8 @@ class SolutionKernel(Kernel):
     def with_outputs(self: Self, outputs: str | Sequence[str], indexed: bool = False) -> Self:
         """A copy, with the same hyperparameters, that observes other `outputs` of the same fields."""
         options: dict[str, Any] = self.options | {"outputs": outputs, "indexed": indexed}
-        with torch.random.fork_rng(devices=[]):
-            fresh = type(self)(self.system, **options, batch_shape=self.batch_shape).to(
-                self.raw_variance.device
-            )
+        fresh = type(self)(self.system, **options, **self.rebuilding_options, batch_shape=self.batch_shape)
+        fresh = fresh.to(self.raw_variance.device)
         twin = copy.deepcopy(self)
         fresh.space.frame = twin.space.frame
         for name in self._output_attributes:
@@ -361,12 +381,11 @@ class SolutionKernel(Kernel):
             twin.add_constants(from_bits(twin.constant_bits))
         return twin
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         if prefix + "constant_bits" in state_dict:
             self.add_constants(from_bits(state_dict[prefix + "constant_bits"]))
         elif hasattr(self, "constant_bits") and prefix + "raw_variance" in state_dict:
             del self.constant_bits, self.constant_outputs
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     _output_attributes: tuple[str, ...] = ("outputs", "output_matrix", "columns", "space", "options")
 
@@ -383,6 +402,13 @@ class SolutionKernel(Kernel):
         return self._with_batch(
             torch.arange(self.batch_shape.numel()).reshape(self.batch_shape).expand(shape)
         )
+
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set[Prior], prefix: str) -> None:
+        """Become a batch of Pyro's samples. Hyperparameters without a prior are the same in each."""
+        count = len(next(iter(samples_dict.values())))
+        for parameter in self.parameters():
+            parameter.data, parameter.grad = parameter.data.expand(count, *parameter.shape).clone(), None
+        super().local_load_samples(detached(samples_dict), memo, prefix)
 
     def _with_batch(self: Self, members: Tensor) -> Self:
         """A copy whose batch holds these `members` of the flattened batch. Buffers have no batch axes."""
@@ -421,5 +447,6 @@ def _are_same(x1: Tensor, x2: Tensor) -> bool:
         return False
     if x1.requires_grad or x2.requires_grad:
         is_same_view = x1.data_ptr() == x2.data_ptr() and x1.stride() == x2.stride()
-        return is_same_view and x1._base is not None and x1._base is x2._base and x1._base.requires_grad
+        base = view_base(x1)
+        return is_same_view and base is not None and base is view_base(x2) and base.requires_grad
     return torch.equal(x1, x2)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ..linalg import ExactDenseOperator
+from ..linalg.dense import identity
 from ..pde import Wall
 from ..spectral.frame import Context
 from ..spectral.measures import gaussian_nodes
@@ -61,12 +62,12 @@ def natural_sizes(
     )
     values = [*_typical_point(sheets, context.unit, params).cpu().unbind(), *params.cpu().unbind()]
     terms, readings = (
-        RationalFunctions(list(matrix), symbols, matrix.shape).magnitude(values)
+        RationalFunctions(list(matrix), symbols, matrix.shape).cpu().magnitude(values)
         for matrix in (equations, outputs)
     )
     rows, fields = terms.nonzero().T
     design = torch.cat(
-        [torch.eye(size, dtype=terms.dtype)[i] for size, i in zip(terms.shape, (rows, fields), strict=True)],
+        [identity(size, terms)[i] for size, i in zip(terms.shape, (rows, fields), strict=True)],
         1,
     )
     sizes = (torch.linalg.pinv(design) @ -terms[rows, fields].log())[len(terms) :].exp()

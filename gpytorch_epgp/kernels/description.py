@@ -10,20 +10,26 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
+from ..internals import reads_outputscale, transform_of
 from ..pde import PDESystem
 from .epgp import EPGPKernel
-from .measure import MeasureKernel, MeasurePrior
+from .measure import MeasureKernel
+from .measure_prior import MeasurePrior
 from .region import RegionKernel
 from .sepgp import SEPGPKernel
 from .source import SourceKernel
-from .strategy import SumKernel
+from .strategy import ExactProductKernel, SumKernel
 
 Description = dict[str, Any]
 
 _LEAVES: dict[str, Any] = {
     kind.__name__: kind for kind in (EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SourceKernel)
 }
-_COMBINATIONS = {"AdditiveKernel": AdditiveKernel, "ProductKernel": ProductKernel, "SumKernel": SumKernel}
+_COMBINATIONS = {
+    "AdditiveKernel": AdditiveKernel,
+    "ProductKernel": ExactProductKernel,
+    "SumKernel": SumKernel,
+}
 # The arguments of each class, which are also its attributes.
 _PRIORS = {
     "NormalPrior": ("loc", "scale"),
@@ -58,7 +64,8 @@ def cannot_save(what: str) -> ValueError:
 def describe_kernel(kernel: Any) -> Description:
     """What `build_kernel` needs."""
     name, found = type(kernel).__name__, _hyperpriors(kernel)
-    if type(kernel) is _COMBINATIONS.get(name):
+    if type(kernel) in (ProductKernel, *_COMBINATIONS.values()):
+        name = "ProductKernel" if isinstance(kernel, ProductKernel) else name  # Both give the same prior.
         return {"type": name, "kernels": [describe_kernel(part) for part in kernel.kernels]}
     if type(kernel) is ScaleKernel:
         return {"type": name, "kernel": describe_kernel(kernel.base_kernel), **found}
@@ -87,7 +94,7 @@ def build_kernel(description: Description) -> Kernel:
     params = description["params"]
     return _LEAVES[name](
         PDESystem.from_dict(description["system"]),
-        **description["options"],
+        **(description["options"] | _LEAVES[name].rebuilding_options),
         **arguments,
         param_priors={key: _prior(value) for key, value in params["priors"].items()},
         param_constraints={key: build_constraint(value) for key, value in params["constraints"].items()},
@@ -97,12 +104,12 @@ def build_kernel(description: Description) -> Kernel:
 def _hyperpriors(module: Any) -> Description:
     """The priors and constraints of `module` itself, by the name of what they act on."""
     found: Description = {"priors": {}, "constraints": {}}
-    for name, (prior, closure, _) in module._priors.items():
-        if type(prior) is MeasurePrior:  # The kernel makes it itself.
+    for name, owner, prior, closure, _ in module.named_priors():
+        if owner is not module or type(prior) is MeasurePrior:  # The kernel makes that one itself.
             continue
         # Any other closure is the user's code.
         own = getattr(getattr(closure, "__self__", None), "name", None)
-        own = "outputscale" if getattr(closure, "__func__", None) is ScaleKernel._outputscale_param else own
+        own = "outputscale" if reads_outputscale(closure) else own
         if name != f"{own}_prior":
             raise cannot_save(f"the prior {name!r}, which was not given to a constructor")
         found["priors"][own] = _describe_prior(prior)
@@ -116,7 +123,7 @@ def _hyperpriors(module: Any) -> Description:
 
 def _describe_prior(prior: Any) -> Description:
     name = type(prior).__name__
-    if name not in _PRIORS or type(prior) is not getattr(priors, name) or prior._transform is not None:
+    if name not in _PRIORS or type(prior) is not getattr(priors, name) or transform_of(prior) is not None:
         raise cannot_save(f"this {name}; it knows {', '.join(_PRIORS)}, without a transform")
     return {"type": name, "arguments": [getattr(prior, key).detach().cpu().clone() for key in _PRIORS[name]]}
 
@@ -128,7 +135,7 @@ def _prior(description: Description) -> priors.Prior:
 
 
 def describe_constraint(constraint: Any) -> Description:
-    name, transform = type(constraint).__name__, constraint._transform
+    name, transform = type(constraint).__name__, transform_of(constraint)
     kinds = [kind for kind, (function, _) in _TRANSFORMS.items() if function is transform]
     # A copy of a model holds a copy of GPyTorch's Softplus module.
     if type(transform) is nn.Softplus and (transform.beta, transform.threshold) == (1, 20):

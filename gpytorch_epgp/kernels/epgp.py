@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
+from ..internals import is_transformed
 from ..linalg import ExactDenseOperator, StreamedDense
 from ..pde import PDESystem
 from ..spectral.features import Modes
@@ -17,10 +18,12 @@ from ..spectral.frame import Context
 from ..spectral.quadrature import Quadrature, default_count
 from ..spectral.tensors import nonzero
 from .base import SolutionKernel
+from .draws import assign
 from .feature_map import STREAMING_SIZE
 from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
 from .inputs import frequency_count
 from .integrals import Integrals
+from .placement import built_on_host
 
 
 class EPGPKernel(SolutionKernel):
@@ -64,6 +67,7 @@ class EPGPKernel(SolutionKernel):
 
     _output_attributes = (*SolutionKernel._output_attributes, "integrals")
 
+    @built_on_host
     def __init__(
         self,
         system: PDESystem,
@@ -144,8 +148,7 @@ class EPGPKernel(SolutionKernel):
     def shift(self, value: Any) -> None:
         if not self.has_shift:
             raise ValueError("This kernel has no shift. Build it with shift=True.")
-        with torch.no_grad():
-            self.raw_shift.copy_(broadcast_value("shift", value, self.raw_shift) / self._frequency_units())
+        assign(self, "raw_shift", broadcast_value("shift", value, self.raw_shift) / self._frequency_units())
 
     def modes(self, context: Context, count: int | None = None) -> list[Modes]:
         """The frozen solutions. A closed form has none, and is approximated with `count` per sheet."""
@@ -187,7 +190,7 @@ class EPGPKernel(SolutionKernel):
         )
         x1, x2 = (x1.to(dtype),) * 2 if x1 is x2 else (x1.to(dtype), x2.to(dtype))
         tensors = (scale, scale[..., :0] if shift is None else shift, self.variance, *context)
-        is_batched = bool(self.batch_shape) or x1.dim() > 2 or x2.dim() > 2
+        is_batched = bool(self.batch_shape) or x1.dim() > 2 or x2.dim() > 2 or is_transformed()
         if not diag and not is_batched and len(x1) * len(x2) * rows**2 > STREAMING_SIZE // 4:
             return StreamedDense(x1, x2, *tensors, evaluate=self.integrals, num_outputs=rows)
         covariance = self.integrals(x1, x2, diag, *tensors)

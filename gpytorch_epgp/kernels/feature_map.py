@@ -11,6 +11,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
+from ..internals import is_transformed
 from ..linalg import MixedFeatures, StreamedFeatures
 from ..spectral.features import Layout, Modes, basis_functions, mode_features
 from .inputs import Columns, Observations
@@ -94,7 +95,7 @@ def feature_root(
     evaluate = FeatureMap(functions, counts, columns, dtype)
     tensors = [tensor for basis in bases for tensor in basis.tensors]
     count, rows = sum(basis.width * basis.size for basis in bases), columns.rows_per_input
-    if not is_batched and x.dim() == 2 and len(x) * rows * count > STREAMING_SIZE:
+    if not is_batched and x.dim() == 2 and not is_transformed() and len(x) * rows * count > STREAMING_SIZE:
         return StreamedFeatures(
             x.to(dtype), *tensors, evaluate=evaluate, num_outputs=rows, num_features=count
         )

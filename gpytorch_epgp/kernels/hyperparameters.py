@@ -11,6 +11,9 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from ..guards import violated
+from .draws import assign, make_room
+
 
 @dataclass(frozen=True)
 class Attribute:
@@ -18,10 +21,15 @@ class Attribute:
 
     name: str
 
+    @property
+    def raw_name(self) -> str:
+        return "raw_coefficients" if self.name == "offsets" else f"raw_{self.name}"
+
     def get(self, module: Any) -> Tensor:
         return getattr(module, self.name)
 
     def set(self, module: Any, value: Tensor) -> None:
+        make_room(module, self.raw_name, value)
         setattr(module, self.name, value)
 
 
@@ -50,7 +58,7 @@ def add_constrained(
     if constraint is not None and not isinstance(constraint, Interval):
         raise TypeError(f"The constraint of {name} must come from gpytorch.constraints, not {constraint!r}.")
     module.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(shape)))
-    module.register_constraint(f"raw_{name}", constraint or logarithmic())
+    module.register_constraint(f"raw_{name}", (constraint or logarithmic()).to(torch.get_default_device()))
     add_prior(module, name, prior)
 
 
@@ -71,17 +79,17 @@ def set_constrained(module: gpytorch.Module, name: str, value: Any, clamp: bool 
         value = torch.where(
             value <= lower, lower + inside, torch.where(value >= upper, upper - inside, value)
         )
-    if not raw.is_meta and not bool(((value > lower) & (value < upper)).all()):
+    if violated((value > lower) & (value < upper)):
         raise ValueError(
             f"{name} must lie inside its constraint {constraint}, but got {value.flatten()[:4].tolist()}."
         )
-    with torch.no_grad():
-        raw.copy_(constraint.inverse_transform(value))
+    assign(module, f"raw_{name}", constraint.inverse_transform(value))
 
 
 def broadcast_value(name: str, value: Any, like: Tensor) -> Tensor:
-    value = torch.as_tensor(value, dtype=torch.float64, device=like.device).detach()
-    if not value.is_meta and not bool(value.isfinite().all()):
+    value = value if torch.is_tensor(value) else torch.as_tensor(value, dtype=torch.float64)
+    value = value.to(like.device, torch.float64)
+    if violated(value.isfinite()):
         raise ValueError(f"{name} must be finite.")
     try:
         return value.expand(like.shape)

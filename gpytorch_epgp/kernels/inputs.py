@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..spectral.tensors import violated
+from ..guards import violated
 from .tables import as_points, as_tensor
 
 MOST_FEATURES, MOST_DENSE_ROWS = 200_000, 40_000

@@ -10,6 +10,7 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ..algebra import position_symbols
+from ..guards import checks_together
 from ..spectral.polynomials import RationalFunctions
 from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
@@ -61,10 +62,16 @@ class SolutionMean(Mean):
         self.register_buffer("step_bits", to_bits([1.0] * count))
         if count:
             self.register_parameter("raw_constant", nn.Parameter(torch.zeros(*kernel.batch_shape, count)))
+        self.to(kernel.raw_variance.device)
 
     @property
     def kernel(self) -> SolutionKernel:
         return self._kernel[0]
+
+    def to_random_module(self) -> SolutionMean:
+        twin = super().to_random_module()
+        twin.kernel.params.followers.waiting.add(twin.kernel)
+        return twin
 
     def constant_outputs(self) -> Tensor | None:
         """The outputs (..., constants, outputs) of a basis of the constant solutions, if there are any."""
@@ -107,6 +114,7 @@ class SolutionMean(Mean):
         """The coefficients (..., constants) of the constant solutions."""
         return from_bits(self.offset_bits) + from_bits(self.step_bits) * self.raw_constant
 
+    @checks_together()
     def forward(self, x: Tensor) -> Tensor:
         kernel = self.kernel
         x = kernel.checked(x)

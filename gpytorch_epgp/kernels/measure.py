@@ -21,10 +21,13 @@ from ..spectral.frame import Context
 from ..spectral.lengths import axis_powers, natural_lengths
 from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .base import SolutionKernel
+from .draws import assign
 from .families import Exponentials, Extent, Family
 from .feature_map import Basis
 from .hyperparameters import add_constrained, add_prior, set_constrained
 from .inputs import Observations, frequency_count
+from .measure_prior import MeasurePrior
+from .placement import built_on_host
 from .sampler import Pool, Sampler, group_numbers
 
 _REFERENCE_RADIUS = 4.0  # In radians per natural length: about one wavelength across the box.
@@ -41,20 +44,6 @@ _NODE_BUFFERS = (
     "log_weight_bits",
     "excess_bits",
 )
-
-
-class MeasurePrior(Prior):
-    """`CoefficientPrior` in the form that GPyTorch's marginal likelihoods add up."""
-
-    def __init__(self, num_coords: int) -> None:
-        nn.Module.__init__(self)
-        self.num_coords = num_coords
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        return -CoefficientPrior(self.num_coords, x).penalty(x)
-
-    def __repr__(self) -> str:
-        return "MeasurePrior()"
 
 
 class MeasureKernel(SolutionKernel):
@@ -99,6 +88,7 @@ class MeasureKernel(SolutionKernel):
     reference_bits: Tensor
     _output_attributes = (*SolutionKernel._output_attributes, "families")
 
+    @built_on_host
     def __init__(
         self,
         system: PDESystem,
@@ -146,7 +136,7 @@ class MeasureKernel(SolutionKernel):
 
     @offsets.setter
     def offsets(self, value: Tensor) -> None:
-        self.raw_coefficients.data.copy_(value / _RAW_UNIT)
+        assign(self, "raw_coefficients", value / _RAW_UNIT)
 
     @property
     def coefficients(self) -> Tensor:
@@ -271,7 +261,9 @@ class MeasureKernel(SolutionKernel):
         twin.families.to(self.raw_variance).load_state_dict(self.families.state_dict())
         return twin
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         resize_buffers(self, _NODE_BUFFERS, state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super().before_loading(state_dict, prefix)
+
+    def after_loading(self) -> None:
         self._counts = self.node_families.bincount(minlength=len(self.families)).tolist()

@@ -12,7 +12,10 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..spectral.tensors import from_bits, to_bits, violated
+from ..guards import violated
+from ..internals import LoadingHooks
+from ..spectral.tensors import from_bits, to_bits
+from .draws import Followers, assign, detached, make_room
 from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
 
 
@@ -24,10 +27,12 @@ class _Item:
         return module[self.name]
 
     def set(self, module: PDEParameters, value: Tensor) -> None:
+        make_room(module, f"raw_{self.name}", value)
         module[self.name] = value
+        module.followers.lead(module)
 
 
-class PDEParameters(gpytorch.Module):
+class PDEParameters(LoadingHooks, gpytorch.Module):
     """A mapping from each parameter's name to its value, a tensor. Learned ones can be assigned.
 
     Without a constraint, a learned parameter is `start * exp(raw)` and so keeps its sign; one that starts
@@ -55,6 +60,7 @@ class PDEParameters(gpytorch.Module):
                     f"{name!r} has a prior or a constraint but is not learned. Add it to learn=."
                 )
         self.names, self.learned, self.bounded = tuple(values), tuple(learned), tuple(constraints)
+        self.followers = Followers()
         self.from_zero = tuple(name for name in learned if values[name] == 0)
         self.register_buffer("start_bits", to_bits(list(values.values())))
         for name in learned:
@@ -64,6 +70,12 @@ class PDEParameters(gpytorch.Module):
             else:
                 self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(batch_shape)))
             add_prior(self, name, priors.get(name), _Item(name))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"followers": Followers()} | state)  # Older pickles have none.
+
+    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set[Prior], prefix: str) -> None:
+        super().local_load_samples(detached(samples_dict), memo, prefix)
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self.names:
@@ -92,8 +104,7 @@ class PDEParameters(gpytorch.Module):
             raise ValueError(
                 f"{name!r} keeps the sign that it started with. To let it change, give it a constraint."
             )
-        with torch.no_grad():
-            self.raw(name).copy_(raw)
+        assign(self, f"raw_{name}", raw)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -149,7 +160,7 @@ class PDEParameters(gpytorch.Module):
             return ", ".join(self.names)
         return ", ".join(f"{name}={value.tolist()}" for name, value in self.items())
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         stored = state_dict.get(prefix + "start_bits")
         if stored is not None and stored.shape == self.start_bits.shape and not self.start_bits.is_meta:
             pairs = zip(
@@ -161,4 +172,3 @@ class PDEParameters(gpytorch.Module):
                         f"The state was saved from a system with {name} = {theirs}, but this kernel has "
                         f"{name} = {mine}. Build it from system.with_params({name}={theirs})."
                     )
-        super()._load_from_state_dict(state_dict, prefix, *args)

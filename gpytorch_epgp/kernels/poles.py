@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from ..algebra import Source, find_sources
 from ..boundary import Layout, Mesh, Poles
 from ..boundary.window import crossing_time
+from ..internals import LoadingHooks
 from ..spectral.frame import Context
 from ..spectral.fundamental import Fundamental
 from ..spectral.symmetry import Mirror
@@ -49,7 +50,7 @@ class _Features:
         )
 
 
-class PlacedSource(nn.Module):
+class PlacedSource(LoadingHooks, nn.Module):
     """One kind of source at M nodes, each scaled to give fields of about their typical size.
 
     With `is_relative` the source at the first node is taken from every other, which leaves them bounded.
@@ -121,9 +122,8 @@ class PlacedSource(nn.Module):
         self.gain_bits = to_bits(1 / nonzero(peaks))
         self.label_bits = to_bits(like.new_tensor(np.stack([*labels, poles.groups])))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        resize_buffers(self, list(self._buffers), state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        resize_buffers(self, [name for name, _ in self.named_buffers(recurse=False)], state_dict, prefix)
 
 
 class Sources(nn.ModuleList):

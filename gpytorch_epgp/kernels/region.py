@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 
 from ..boundary import Layout
+from ..guards import violated
 from ..pde import PDESystem
 from ..spectral.frame import Context
-from ..spectral.tensors import from_bits, resize_buffers, to_bits, violated
+from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .feature_map import Basis
 from .inputs import Observations
 from .measure import MeasureKernel
+from .placement import built_on_host
 from .poles import Sources
 
 _CHUNK_ENTRIES = 2**22
@@ -73,6 +75,7 @@ class RegionKernel(MeasureKernel):
     moved_bits: Tensor
     _output_attributes = (*MeasureKernel._output_attributes, "sources")
 
+    @built_on_host
     def __init__(
         self, system: PDESystem, *, has_sources: bool, has_exponentials: bool, **options: Any
     ) -> None:
@@ -171,9 +174,9 @@ class RegionKernel(MeasureKernel):
         twin.sources.load_state_dict(self.sources.state_dict())
         return twin
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         resize_buffers(self, _SOLUTION_BUFFERS, state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super().before_loading(state_dict, prefix)
 
 
 def _combinations(bases: Sequence[Basis]) -> tuple[_Combinations, list[Tensor]]:

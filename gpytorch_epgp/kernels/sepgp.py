@@ -17,8 +17,10 @@ from ..spectral.frame import Context
 from ..spectral.measures import lattice_nodes
 from ..spectral.sheet import Sheet
 from .base import SolutionKernel
+from .draws import assign
 from .hyperparameters import add_constrained, add_prior, broadcast_value, set_constrained
 from .inputs import frequency_count
+from .placement import built_on_host
 
 
 class SEPGPKernel(SolutionKernel):
@@ -56,6 +58,9 @@ class SEPGPKernel(SolutionKernel):
         torch.Size([30, 64])
     """
 
+    rebuilding_options = {"seed": 0}
+
+    @built_on_host
     def __init__(
         self,
         system: PDESystem,
@@ -111,10 +116,8 @@ class SEPGPKernel(SolutionKernel):
 
     @frequencies.setter
     def frequencies(self, value: Any) -> None:
-        with torch.no_grad():
-            self.raw_frequencies.copy_(
-                broadcast_value("frequencies", value, self.raw_frequencies) / self._frequency_units()
-            )
+        value = broadcast_value("frequencies", value, self.raw_frequencies)
+        assign(self, "raw_frequencies", value / self._frequency_units())
 
     @property
     def rates(self) -> Tensor | None:
@@ -157,7 +160,7 @@ class SEPGPKernel(SolutionKernel):
             self.raw_rates.zero_()
         set_constrained(self, "variance", 1 / self.raw_variance.shape[-1], clamp=True)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         stored = state_dict.get(prefix + "counts")
         if stored is not None and not stored.is_meta and stored.tolist() != self.options["num_frequencies"]:
             if len(stored) != len(self.sheets):
@@ -166,7 +169,7 @@ class SEPGPKernel(SolutionKernel):
                     "Build it with the same system, charts and tie_branches."
                 )
             self.resize(stored.tolist())
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super().before_loading(state_dict, prefix)
 
     def _frequency_units(self) -> Tensor:
         units = self.raw_frequencies.new_ones(self.raw_frequencies.shape[-2:], dtype=torch.float64)

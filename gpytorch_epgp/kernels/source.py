@@ -18,6 +18,7 @@ from .base import SolutionKernel
 from .feature_map import Basis
 from .hyperparameters import add_constrained, constrained, set_constrained
 from .inputs import Observations, frequency_count
+from .placement import built_on_host
 from .poles import Sources, time_rates
 
 _RATES = 6  # Frequencies in time at each pole.
@@ -57,6 +58,7 @@ class SourceKernel(SolutionKernel):
 
     _output_attributes = (*SolutionKernel._output_attributes, "sources")
 
+    @built_on_host
     def __init__(
         self,
         system: PDESystem,

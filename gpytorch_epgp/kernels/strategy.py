@@ -1,17 +1,46 @@
-"""How an `ExactGP` comes to predict exactly with these kernels, and with their sums."""
+"""How an `ExactGP` comes to predict exactly with these kernels, and with their sums and products."""
 
 from __future__ import annotations
 
+import operator
+from functools import reduce
 from typing import Any
 
-from gpytorch.kernels import AdditiveKernel, Kernel
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from linear_operator import to_dense
+from torch import Tensor
 
-from ..linalg import ExactPredictionStrategy
-from ..linalg.tracking import Snapshot
+from ..internals import unwrapped
+from ..linalg import ExactPredictionStrategy, as_exact
+from .draws import randomise_terms
 from .parameters import PDEParameters
 
 
-class SumKernel(AdditiveKernel):
+class _Combination:
+    """What sums and products share."""
+
+    kernels: Any
+    has_exact_forward = True
+
+    def __add__(self, other: Kernel) -> Kernel:
+        return SumKernel(*summands(self), *summands(other))
+
+    def __mul__(self, other: Kernel) -> Kernel:
+        return ExactProductKernel(*factors(self), *factors(other))
+
+    def prediction_strategy(self, *args: Any, **kwargs: Any) -> ExactPredictionStrategy:
+        return SolutionStrategy(*args, **kwargs)
+
+    def to_random_module(self) -> Kernel:
+        return randomise_terms(super().to_random_module())  # type: ignore[misc]
+
+    def terms(self, x1: Tensor, x2: Tensor, diag: bool, **params: Any) -> list[Any]:
+        values = [kernel(x1, x2, diag=diag, **params) for kernel in self.kernels]
+        return [to_dense(each) if diag else as_exact(each) for each in values]
+
+
+class SumKernel(_Combination, AdditiveKernel):
     """The sum of any kernels, with exact predictions; `EPGPKernel(...) + other` gives one.
 
     GPyTorch's own sum ignores its terms' prediction strategies, and finds variances by conjugate gradients
@@ -23,17 +52,41 @@ class SumKernel(AdditiveKernel):
         >>> kernel = SumKernel(ScaleKernel(EPGPKernel(heat)), ScaleKernel(SEPGPKernel(heat)))
     """
 
-    def __add__(self, other: Kernel) -> Kernel:
-        return SumKernel(*summands(self), *summands(other))
-
-    def prediction_strategy(self, *args: Any, **kwargs: Any) -> ExactPredictionStrategy:
-        return SolutionStrategy(*args, **kwargs)
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        return reduce(operator.add, self.terms(x1, x2, diag, **params))
 
 
-def summands(kernel: Kernel) -> list[Kernel]:
+class ExactProductKernel(_Combination, ProductKernel):
+    """The product k1(x, x') k2(x, x') ... of any kernels, with exact predictions, as `SumKernel` has.
+
+    `EPGPKernel(...) * other` gives one. Its matrix is dense. Samples solve an equation only if the other
+    factors do not depend on its coordinates: give each factor its own `active_dims`.
+
+    Example:
+        >>> from gpytorch.kernels import RBFKernel
+        >>> heat = EPGPKernel(systems.heat(1), active_dims=[0, 1])
+        >>> ExactProductKernel(RBFKernel(active_dims=[2]), heat)(torch.rand(5, 3)).shape
+        torch.Size([5, 5])
+    """
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        return reduce(operator.mul, self.terms(x1, x2, diag, **params))
+
+
+def summands(kernel: Any) -> list[Kernel]:
+    return _parts(kernel, AdditiveKernel, "added to")
+
+
+def factors(kernel: Any) -> list[Kernel]:
+    return _parts(kernel, ProductKernel, "multiplied by")
+
+
+def _parts(kernel: Any, kind: type[Kernel], verb: str) -> list[Kernel]:
     if not isinstance(kernel, Kernel):
-        raise TypeError(f"A kernel can be added to a kernel, but not to {type(kernel).__name__}.")
-    return list(kernel.kernels) if isinstance(kernel, AdditiveKernel) else [kernel]
+        raise TypeError(
+            f"A kernel can be {verb} a kernel, but not {verb.split()[1]} {type(kernel).__name__}."
+        )
+    return list(kernel.kernels) if isinstance(kernel, kind) else [kernel]
 
 
 class SolutionStrategy(ExactPredictionStrategy):
@@ -51,10 +104,13 @@ class SolutionStrategy(ExactPredictionStrategy):
             for module in ([] if kernel is None else kernel.modules())
             if isinstance(getattr(module, "params", None), PDEParameters) and module.system.has_source
         ]
-        self._values = Snapshot([params.stacked().cpu() for params in self._params])
+        self._parameter_values = self._present_values()
+
+    def _present_values(self) -> list[Any]:
+        return [unwrapped(params.stacked()).tolist() for params in self._params]
 
     def exact_prediction(self, *args: Any, **kwargs: Any) -> Any:
-        if not self._values.matches([params.stacked().cpu() for params in self._params]):
+        if not torch.jit.is_tracing() and self._parameter_values != self._present_values():
             raise RuntimeError(
                 "A parameter of the PDE changed since the last prediction, and with it the particular "
                 "solution at the training inputs. Call model.train() and then model.eval()."

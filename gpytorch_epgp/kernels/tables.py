@@ -32,7 +32,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
             array = np.array(entries, dtype=kind).reshape(array.shape)
         if array.dtype not in (np.float32, np.float64) and array.dtype.kind != "c":
             array = array.astype(np.float64)
-        return torch.from_numpy(array.copy())
+        return torch.from_numpy(array.copy()).to(torch.get_default_device())
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}.") from None
 
@@ -76,7 +76,8 @@ def _arranged(columns: Mapping[Any, Any], wanted: Sequence[str], what: str) -> l
 
 def _stacked(columns: Sequence[Tensor], what: str) -> Tensor:
     try:
-        return torch.stack(torch.broadcast_tensors(*map(torch.atleast_1d, columns)), -1)
+        placed = (torch.atleast_1d(column).to(columns[0].device) for column in columns)
+        return torch.stack(torch.broadcast_tensors(*placed), -1)
     except RuntimeError:
         shapes = [tuple(column.shape) for column in columns]
         raise ValueError(f"The columns of {what} have the shapes {shapes}, which do not broadcast.") from None

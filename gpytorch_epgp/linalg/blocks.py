@@ -100,7 +100,7 @@ class MixedBlock:
         self.scale = scale[..., None, None, : self.outputs, None]
         self.basis, self.mixing = features.basis.flatten(-2), features.mixing * self.scale
         self.whitened = MixedFeatures(features.basis, self.mixing)
-        self.times, self.transposed_times = self.whitened._times, self.whitened._t_matmul
+        self.times, self.transposed_times = self.whitened.times, self.whitened.transposed_times
 
     def _mix(self, basis: Tensor) -> Tensor:
         return MixedFeatures(basis.unflatten(-1, self.mixing.shape[-4:-2]), self.mixing).to_dense()

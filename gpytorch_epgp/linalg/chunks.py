@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..guards import checks_together
+from ..internals import is_transformed
+
 # Matrix entries formed at a time: 8 MB, large enough for matrix products to run at full speed.
 CHUNK_ENTRIES = 2**20
 
@@ -27,8 +30,9 @@ def map_chunks(
     """Concatenate (or add up) `function(*chunks of split, *shared)` along the first dimension.
 
     The backward pass evaluates each chunk again, so a graph costs no memory until it is differentiated twice.
+    A trace or a `torch.func` transform cannot follow that, and takes all chunks at once.
     """
-    if len(split[0]) <= step:
+    if is_transformed() or len(split[0]) <= step:
         return function(*split, *shared)
     return _MapChunks.apply(function, len(split), step, add, *split, *shared)
 
@@ -67,6 +71,7 @@ class ChunkGradients:
 
 class _MapChunks(torch.autograd.Function):
     @staticmethod
+    @checks_together()
     def forward(
         ctx: Any, function: Callable[..., Tensor], num_split: int, step: int, add: bool, *tensors: Tensor
     ) -> Tensor:
@@ -85,6 +90,7 @@ class _MapChunks(torch.autograd.Function):
         return result
 
     @staticmethod
+    @checks_together()
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         function, num_split, step, add = ctx.plan
         gradients = ChunkGradients(ctx.saved_tensors, ctx.needs_input_grad[4:], num_split)

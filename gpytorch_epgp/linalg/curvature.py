@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from . import dense
 from .descent import Evaluate
 
 _OPEN_PRECISION = 0.1  # A variable that the loss leaves open is still taken to lie within a few units.
@@ -20,7 +21,7 @@ def numerical_hessian(evaluate: Evaluate, point: Tensor, wanted: Sequence[int]) 
     Variables that are not `wanted`, and have no slope at all, are taken not to act.
     """
     centre, hessian = evaluate(point)[1], point.new_zeros(len(point), len(point))
-    for k, direction in enumerate(torch.eye(len(point)).to(point)):
+    for k, direction in enumerate(dense.identity(len(point), point)):
         step = 1e-2
         for _ in range(4 if centre is not None and (centre[k] != 0 or k in wanted) else 0):
             upper, lower = (evaluate(point + sign * step * direction)[1] for sign in (1, -1))

@@ -10,6 +10,8 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ..guards import violated
+
 
 def solve_lower(lower: Tensor, rhs: Tensor) -> Tensor:
     """`L^-1 rhs`."""
@@ -19,6 +21,10 @@ def solve_lower(lower: Tensor, rhs: Tensor) -> Tensor:
 def solve_upper(lower: Tensor, rhs: Tensor) -> Tensor:
     """`L^-T rhs`."""
     return torch.linalg.solve_triangular(lower.mT, rhs, upper=True)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -31,7 +37,7 @@ def log_determinant(lower: Tensor) -> Tensor:
 
 
 def require_finite(values: Tensor) -> None:
-    if not values.isfinite().all():
+    if violated(values.isfinite()):
         raise NanError(
             "The covariance has NaN or infinite entries. Check the inputs, the noise and the kernel's "
             "parameters; if training diverged, lower the learning rate."
@@ -43,7 +49,7 @@ def cholesky(matrix: Tensor, precision: torch.dtype) -> Tensor:
     lower, info = torch.linalg.cholesky_ex(matrix)
     # A pivot below the rounding error of the entries is positive only by luck.
     resolved = diagonal(lower).square() > 4 * torch.finfo(precision).eps * diagonal(matrix)
-    if info.any() or not resolved.all():
+    if violated((info == 0) & resolved.all(-1)):
         require_finite(matrix)
         remedy = "Raise the noise (or its lower bound), or add jitter with `add_jitter`."
         if precision != torch.float64:
@@ -80,14 +86,19 @@ def semidefinite_root(matrix: Tensor) -> Tensor:
     return root
 
 
+def evidence(lower: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    """`rhs^T K^-1 rhs` by column and `log det K`, for `K = L L^T`."""
+    return solve_lower(lower, rhs).square().sum(-2), log_determinant(lower)
+
+
 class DenseEvidence(torch.autograd.Function):
-    """`rhs^T K^-1 rhs` by column and `log det K`, with a backward pass of one inverse."""
+    """The `evidence` of a matrix, with a backward pass of one inverse."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, rhs: Tensor, precision: torch.dtype) -> tuple[Tensor, Tensor]:
         lower = cholesky(matrix, precision)
         ctx.save_for_backward(matrix, rhs, lower)
-        return solve_lower(lower, rhs).square().sum(-2), log_determinant(lower)
+        return evidence(lower, rhs)
 
     @staticmethod
     def backward(ctx: Any, d_quad: Tensor, d_logdet: Tensor) -> tuple[Tensor | None, ...]:

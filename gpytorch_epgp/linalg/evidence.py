@@ -8,6 +8,8 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..guards import checks_together
+from ..internals import is_transformed
 from . import dense
 from .chunks import ChunkGradients
 from .features import Root
@@ -32,6 +34,7 @@ class FeatureSide:
         # A sum of squares, which cannot cancel.
         self.quad = sum_over(design.group, self.residual.square().sum(-2)) + self.weights.square().sum(-2)
 
+    @checks_together()
     def gradients(
         self, d_quad: Tensor, d_logdet: Tensor, tensors: tuple[Tensor, ...], needed: tuple[bool, ...]
     ) -> tuple[list[Tensor], Tensor | None]:
@@ -122,6 +125,9 @@ def evidence(root: Root, noise: Tensor, rhs: Tensor, group: Any = None) -> tuple
     root, noise, rhs = _aligned(root, noise, rhs)
     if root.shape[-1] > root.shape[-2] and group is None:
         root = to_dense(root)
+    if is_transformed():  # These have no rule for a custom backward pass.
+        side, logdet = _terms(Design(root, noise.rsqrt(), group), noise, rhs)
+        return side.quad, logdet
     design = Design(root, noise.detach().rsqrt(), group)
     tensors = design.block.tensors if design.stream is None else design.stream.representation()
     return _Evidence.apply(design, noise, rhs, *tensors)

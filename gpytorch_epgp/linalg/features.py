@@ -25,7 +25,7 @@ class Features(Structured):
         root = select_rows(self, rows)
         return root if is_all(columns, self.shape[-1]) else to_dense(root)[..., columns]
 
-    def _transpose_nonbatch(self) -> DenseLinearOperator:
+    def transposed(self) -> DenseLinearOperator:
         return DenseLinearOperator(self.to_dense().mT)
 
     def _whole_points(self, index: Index) -> slice | None:
@@ -68,13 +68,13 @@ class MixedFeatures(Features):
         self.basis, self.mixing = basis, mixing
         self.num_outputs = mixing.shape[-2]
 
-    def _size(self) -> torch.Size:
+    def full_shape(self) -> torch.Size:
         batch = broadcast(self.basis.shape[:-3], self.mixing.shape[:-4])
         points, groups = self.basis.shape[-3:-1]
         return torch.Size((*batch, points * self.num_outputs, groups * self.mixing.shape[-1]))
 
     def to_dense(self) -> Tensor:
-        return torch.einsum("...imb,...mbok->...iomk", self.basis, self.mixing).reshape(self.shape)
+        return torch.einsum("...imb,...mbok->...iomk", self.basis, self.mixing).flatten(-2).flatten(-3, -2)
 
     def _coefficients(self, weights: Tensor) -> Tensor:
         """The (..., M * b, outputs * columns) matrix that the basis is multiplied by, for given weights."""
@@ -89,11 +89,11 @@ class MixedFeatures(Features):
         product = self.basis.flatten(-2).mT @ by_point
         return product.reshape(*product.shape[:-2], groups, width * self.num_outputs, values.shape[-1])
 
-    def _times(self, rhs: Tensor) -> Tensor:
+    def times(self, rhs: Tensor) -> Tensor:
         product = self.basis.flatten(-2) @ self._coefficients(rhs)
         return product.unflatten(-1, (self.num_outputs, rhs.shape[-1])).flatten(-3, -2)
 
-    def _t_matmul(self, rhs: Tensor) -> Tensor:
+    def transposed_times(self, rhs: Tensor) -> Tensor:
         return (self.mixing.flatten(-3, -2).mT @ self._moments(rhs)).flatten(-3, -2)
 
     def _scaled(self, factor: Tensor) -> Root:
@@ -120,7 +120,7 @@ def scaled(root: Root, factor: Tensor) -> Root:
 
 def transposed_times(root: Root, rhs: Tensor) -> Tensor:
     """`root.mT @ rhs`, without forming the root."""
-    return root.mT @ rhs if isinstance(root, Tensor) else root._t_matmul(rhs)
+    return root.mT @ rhs if isinstance(root, Tensor) else root.transposed_times(rhs)
 
 
 def side_by_side(first: Root, second: Root) -> Root:

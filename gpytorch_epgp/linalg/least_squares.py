@@ -9,6 +9,8 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from ..guards import checks_together, holds
+from ..internals import is_transformed
 from . import dense
 from .blocks import Block, Factor, make_block
 from .chunks import spans
@@ -61,11 +63,12 @@ class Design:
             for points, rows in self.spans():
                 yield rows, self.chunk(rows, self.stream.x[points], *self.stream.tensors)
 
+    @checks_together()
     def refine(
         self, values: Tensor, factor: Factor, weights: Tensor, max_condition: float
     ) -> tuple[Tensor, Tensor]:
         """The weights, corrected once if the noise is low, and the residual `values - W weights`."""
-        low_noise = bool((factor.lower.detach().square().sum((-2, -1)) > max_condition).any())
+        low_noise = not holds(factor.lower.detach().square().sum((-2, -1)) <= max_condition)
         residual, moments = values.clone(), torch.zeros_like(weights)
         for rows, block in self.blocks():
             residual[..., rows, :] = part = values[..., rows, :] - block.times(weights)
@@ -80,10 +83,11 @@ class Design:
                 residual[..., rows, :] -= block.times(change)
         return weights, residual
 
+    @checks_together()
     def fit(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor]:
         """The factor of `A = I + W^T W`, and the weights `A^-1 W^T values`."""
         identity = torch.eye(self.root.shape[-1], dtype=values.dtype, device=values.device)
-        if not max_condition:
+        if not max_condition or is_transformed():  # QR is right without a look at the values.
             return self._fit_by_qr(values, identity)
         matrix: Any = 0 if self.gram is None else self.gram
         moments: Any = 0
@@ -124,7 +128,7 @@ class Design:
 def _triangularise(parts: list[Tensor], width: int) -> Tensor:
     """`[R, Q^T y]` for stacked rows `[W, y]`, where `W = Q R` has `width` columns."""
     stacked = torch.cat(parts, -2)
-    if not stacked.requires_grad and stacked.shape[-1] <= 2 * width:
+    if not stacked.requires_grad and not is_transformed() and stacked.shape[-1] <= 2 * width:
         return torch.linalg.qr(stacked, mode="r").R[..., :width, :]
     orthogonal, upper = torch.linalg.qr(stacked[..., :width])
     return torch.cat([upper, orthogonal.mT @ stacked[..., width:]], -1)

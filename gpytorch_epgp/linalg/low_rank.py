@@ -9,6 +9,7 @@ from linear_operator import operators, to_dense
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from ..guards import holds
 from . import dense, evidence
 from .features import Features, Root, scaled, select_rows, side_by_side, transposed_times
 from .operators import ExactDenseOperator, ExactOperator, as_exact
@@ -27,41 +28,41 @@ class LowRankProduct(ExactOperator):
         left, right = self.left.shape, self.right.shape
         if left[-1] != right[-1]:
             raise ValueError(f"The roots must have equally many features, got {left[-1]} and {right[-1]}.")
-        self._shape = broadcast(left[:-2], right[:-2]) + (left[-2], right[-2])
+        self._full_shape = broadcast(left[:-2], right[:-2]) + (left[-2], right[-2])
 
-    def _size(self) -> torch.Size:
-        return self._shape
+    def full_shape(self) -> torch.Size:
+        return self._full_shape
 
     def to_dense(self) -> Tensor:
         right = to_dense(self.right)
         return (right if self.left is self.right else self.left) @ right.mT
 
-    def _times(self, rhs: Tensor) -> Tensor:
+    def times(self, rhs: Tensor) -> Tensor:
         return self.left @ transposed_times(self.right, rhs)
 
-    def _diagonal(self) -> Tensor:
+    def diagonal_entries(self) -> Tensor:
         if self.left is not self.right:
             return to_dense(combine_rows(self.left, self.right, _row_products, 1)).squeeze(-1)
         if isinstance(self.left, StreamedFeatures):
             return self.left._collect(_row_squares).squeeze(-1)
         return _row_squares(self.left).squeeze(-1)
 
-    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+    def entries(self, rows: Tensor, columns: Tensor, *batch_indices: Tensor) -> Tensor:
         left, right = (to_dense(expand_batch(root, self.batch_shape)) for root in (self.left, self.right))
-        return (left[(*batch_indices, row_index)] * right[(*batch_indices, col_index)]).sum(-1)
+        return (left[(*batch_indices, rows)] * right[(*batch_indices, columns)]).sum(-1)
 
-    def _transpose_nonbatch(self) -> ExactOperator:
-        return type(self)(*reversed(self._args))
+    def transposed(self) -> ExactOperator:
+        return type(self)(*reversed(self.arguments))
 
     def _select(self, rows: Index, columns: Index) -> ExactOperator:
         if self.left is self.right and same_index(rows, columns, self.shape[-1]):
             return LowRankOperator(select_rows(self.left, rows))
         return LowRankProduct(select_rows(self.left, rows), select_rows(self.right, columns))
 
-    def _mul_constant(self, other: Tensor) -> ExactOperator:
-        if other.is_meta or (other > 0).all():
-            return type(self)(*(scaled(root, other.sqrt()) for root in self._args))
-        return LowRankProduct(scaled(self.left, other), self.right)
+    def times_constant(self, factor: Tensor) -> ExactOperator:
+        if holds(factor > 0):
+            return type(self)(*(scaled(root, factor.sqrt()) for root in self.arguments))
+        return LowRankProduct(scaled(self.left, factor), self.right)
 
     def _plus(self, other: ExactOperator) -> ExactOperator:
         if not isinstance(other, LowRankProduct):
@@ -99,7 +100,7 @@ class LowRankOperator(LowRankProduct):
         """Whether all the noise is positive. Raises if the matrix is singular by its shape alone."""
         noiseless = self.shape[-1] if noise is None else 0
         if noise is not None:
-            if (noise > 0).all():
+            if holds(noise > 0):
                 return True
             dense.require_finite(noise)
             noiseless = int((tile(noise, self.shape[-1]) <= 0).sum(-1).max())
@@ -124,7 +125,7 @@ class LowRankOperator(LowRankProduct):
         if not self._is_regular(noise) or noise is None:
             return super()._noisy_cholesky(noise)
         root = to_dense(self.root).double()
-        if (root.square().sum(-1) < 1e10 * tile(noise, self.shape[-1])).all():
+        if holds(root.square().sum(-1) < 1e10 * tile(noise, self.shape[-1])):
             return dense.cholesky(LowRankOperator(root)._noisy_matrix(noise), torch.float64)
         stacked = to_dense(side_by_side(root, torch.diag_embed(tile(noise, self.shape[-1]).sqrt())))
         dense.require_finite(stacked)

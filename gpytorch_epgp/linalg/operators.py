@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from functools import singledispatch
 from numbers import Number
 from typing import Any
 
 import torch
+from gpytorch.kernels import ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator, operators, settings, to_dense
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from ..guards import holds
+from ..internals import CovarianceHooks, is_transformed
 from . import dense
 from .features import Root
 from .streamed_features import combine_rows
 from .structured import Index, Structured, broadcast, expand_batch, same_index, tile
 
 
-class ExactOperator(Structured, operators.DenseLinearOperator):
+class ExactOperator(Structured, CovarianceHooks):
     """Base of the exact covariances. Sums, products, slices and batches of one are exact too.
 
     It derives from `DenseLinearOperator` so that Python hands `stock + exact` and `stock * exact` to this
@@ -102,17 +107,11 @@ class ExactOperator(Structured, operators.DenseLinearOperator):
         if not isinstance(other, Tensor | LinearOperator):
             other = torch.tensor(other, dtype=self.dtype, device=self.device)
         if isinstance(other, Tensor) and other.shape[-2:].numel() == 1:
-            return self._mul_constant(other.reshape(other.shape[:-2]))
+            return self.times_constant(other.reshape(other.shape[:-2]))
         return ExactDenseOperator(self.to_dense() * to_dense(other))
 
-    def _sum_batch(self, dim: int) -> ExactOperator:
-        return ExactDenseOperator(self.to_dense().sum(dim))
-
-    def _prod_batch(self, dim: int) -> ExactOperator:
-        return ExactDenseOperator(self.to_dense().prod(dim))
-
-    def _t_matmul(self, rhs: Tensor) -> Tensor:
-        return self.mT._matmul(rhs)
+    def reduced(self, reduction: Callable[[Tensor], Tensor]) -> ExactOperator:
+        return ExactDenseOperator(reduction(self.to_dense()))
 
     # Float64 algebra of `self + diag(noise)`, for subclasses to speed up. Noise is as in `NoisyOperator`.
 
@@ -138,6 +137,8 @@ class ExactOperator(Structured, operators.DenseLinearOperator):
         return dense.solve_upper(lower, dense.solve_lower(lower, rhs))
 
     def _noisy_evidence(self, noise: Tensor | None, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        if is_transformed():  # These have no rule for a custom backward pass.
+            return dense.evidence(self._noisy_cholesky(noise), rhs)
         return dense.DenseEvidence.apply(self._noisy_matrix(noise), rhs, self.dtype)
 
     def _split(self) -> tuple[ExactOperator, Tensor | None]:
@@ -161,11 +162,6 @@ class ExactOperator(Structured, operators.DenseLinearOperator):
             result = left_tensor.double() @ result
         return (result.squeeze(-1) if right_tensor.dim() == 1 else result).to(self.dtype)
 
-    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
-        if num_tridiag:  # a stock wrapper is estimating its own log determinant
-            return LinearOperator._solve(self, rhs, preconditioner, num_tridiag)
-        return self.solve(rhs)
-
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
@@ -178,10 +174,9 @@ class ExactOperator(Structured, operators.DenseLinearOperator):
     def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
         return self.inv_quad_logdet(inv_quad_rhs, reduce_inv_quad=reduce_inv_quad)[0]
 
-    def _cholesky(self, upper: bool = False) -> operators.TriangularLinearOperator:
+    def lower_factor(self) -> Tensor:
         signal, noise = self._split()
-        lower = operators.TriangularLinearOperator(signal._noisy_cholesky(noise).to(self.dtype))
-        return lower.mT if upper else lower
+        return signal._noisy_cholesky(noise).to(self.dtype)
 
     def root_decomposition(self, method: str | None = None) -> operators.RootLinearOperator:
         # Square and lower triangular even when singular: base samples and BoTorch's cached roots assume it.
@@ -226,17 +221,20 @@ class ExactDenseOperator(ExactOperator):
             raise ValueError("ExactDenseOperator needs a tensor of shape (..., rows, columns).")
         super().__init__(tensor)
 
-    def to_dense(self) -> Tensor:
-        return self._args[0]
+    def full_shape(self) -> torch.Size:
+        return self.tensor.shape
 
-    def _transpose_nonbatch(self) -> ExactOperator:
+    def to_dense(self) -> Tensor:
+        return self.arguments[0]
+
+    def transposed(self) -> ExactOperator:
         return ExactDenseOperator(self.tensor.mT)
 
     def _select(self, rows: Index, columns: Index) -> ExactOperator:
         return ExactDenseOperator(self.tensor[..., rows, :][..., columns])
 
-    def _mul_constant(self, other: Tensor) -> ExactOperator:
-        return ExactDenseOperator(self.tensor * other[..., None, None])
+    def times_constant(self, factor: Tensor) -> ExactOperator:
+        return ExactDenseOperator(self.tensor * factor[..., None, None])
 
 
 class SumOperator(ExactOperator):
@@ -246,26 +244,26 @@ class SumOperator(ExactOperator):
         super().__init__(first, second)
         self.first, self.second = first, second
 
-    def _size(self) -> torch.Size:
+    def full_shape(self) -> torch.Size:
         return broadcast(self.first.shape, self.second.shape)
 
     def to_dense(self) -> Tensor:
         return self.first.to_dense() + self.second.to_dense()
 
-    def _diagonal(self) -> Tensor:
-        return self.first._diagonal() + self.second._diagonal()
+    def diagonal_entries(self) -> Tensor:
+        return self.first.diagonal_entries() + self.second.diagonal_entries()
 
-    def _times(self, rhs: Tensor) -> Tensor:
-        return self.first._times(rhs) + self.second._times(rhs)
+    def times(self, rhs: Tensor) -> Tensor:
+        return self.first.times(rhs) + self.second.times(rhs)
 
-    def _transpose_nonbatch(self) -> ExactOperator:
+    def transposed(self) -> ExactOperator:
         return SumOperator(self.first.mT, self.second.mT)
 
     def _select(self, rows: Index, columns: Index) -> ExactOperator:
         return SumOperator(self.first._select(rows, columns), self.second._select(rows, columns))
 
-    def _mul_constant(self, other: Tensor) -> ExactOperator:
-        return SumOperator(self.first._mul_constant(other), self.second._mul_constant(other))
+    def times_constant(self, factor: Tensor) -> ExactOperator:
+        return SumOperator(self.first.times_constant(factor), self.second.times_constant(factor))
 
     def _as_rows(self) -> Root:
         return combine_rows(self.first._as_rows(), self.second._as_rows(), _add, self.shape[-1])
@@ -280,7 +278,7 @@ class NoisyOperator(ExactOperator):
         super().__init__(signal, noise)
         self.signal, self.noise = signal, noise
 
-    def _size(self) -> torch.Size:
+    def full_shape(self) -> torch.Size:
         shape = self.signal.shape
         return broadcast(shape[:-2], self.noise.shape[:-1]) + shape[-2:]
 
@@ -293,13 +291,13 @@ class NoisyOperator(ExactOperator):
     def to_dense(self) -> Tensor:
         return self.signal.to_dense() + torch.diag_embed(self._row_noise())
 
-    def _diagonal(self) -> Tensor:
-        return self.signal._diagonal() + self._row_noise()
+    def diagonal_entries(self) -> Tensor:
+        return self.signal.diagonal_entries() + self._row_noise()
 
-    def _times(self, rhs: Tensor) -> Tensor:
-        return self.signal._times(rhs) + self._row_noise().unsqueeze(-1) * rhs
+    def times(self, rhs: Tensor) -> Tensor:
+        return self.signal.times(rhs) + self._row_noise().unsqueeze(-1) * rhs
 
-    def _transpose_nonbatch(self) -> ExactOperator:
+    def transposed(self) -> ExactOperator:
         return NoisyOperator(self.signal.mT, self.noise)
 
     def _select(self, rows: Index, columns: Index) -> ExactOperator:
@@ -312,8 +310,8 @@ class NoisyOperator(ExactOperator):
         every = torch.arange(self.shape[-1], device=self.device)
         return signal + self._row_noise()[..., rows, None] * (every[rows, None] == every[columns])
 
-    def _mul_constant(self, other: Tensor) -> ExactOperator:
-        return NoisyOperator(self.signal._mul_constant(other), self.noise * other.unsqueeze(-1))
+    def times_constant(self, factor: Tensor) -> ExactOperator:
+        return NoisyOperator(self.signal.times_constant(factor), self.noise * factor.unsqueeze(-1))
 
     def _plus(self, other: ExactOperator) -> ExactOperator:
         return NoisyOperator(self.signal._plus(other), self.noise)
@@ -325,7 +323,7 @@ class NoisyOperator(ExactOperator):
         return NoisyOperator(self.signal, self.noise + noise)
 
     def _sample(self, count: int) -> Tensor:
-        if not (self.noise > 0).all() or not hasattr(self.signal, "root"):
+        if not holds(self.noise > 0) or not hasattr(self.signal, "root"):
             return super()._sample(count)
         noise = self._row_noise().sqrt().unsqueeze(-1) * self._normal(self.shape[-1], count)
         return expand_batch(self.signal, self.batch_shape)._sample(count) + noise
@@ -344,9 +342,18 @@ def as_exact(covariance: Tensor | LinearOperator) -> ExactOperator:
     if isinstance(covariance, operators.SumLinearOperator):
         terms = sorted(covariance.linear_ops, key=lambda term: isinstance(term, operators.DiagLinearOperator))
         return sum(terms[1:], as_exact(terms[0]))
-    if hasattr(covariance, "kernel"):
-        return as_exact(covariance.evaluate_kernel())  # type: ignore[union-attr]
     return ExactDenseOperator(to_dense(covariance))
+
+
+@as_exact.register
+def _(lazy: LazyEvaluatedKernelTensor) -> ExactOperator:
+    base = lazy.kernel
+    while type(base) is ScaleKernel:
+        base = base.base_kernel
+    # GPyTorch evaluates by switching a global setting off and on, which two threads can leave off.
+    if getattr(base, "has_exact_forward", False) and not lazy.last_dim_is_batch:
+        return as_exact(lazy.kernel.forward(lazy.x1, lazy.x2, **lazy.params))
+    return as_exact(lazy.evaluate_kernel())
 
 
 def _warn_if_iterative(correction: operators.MatmulLinearOperator) -> None:
@@ -355,7 +362,7 @@ def _warn_if_iterative(correction: operators.MatmulLinearOperator) -> None:
     if settings.fast_computations.solves.on() and rows > settings.max_cholesky_size.value():
         warnings.warn(
             f"GPyTorch conditions this covariance on {rows} rows by conjugate gradients, so at low noise the "
-            "posterior variances are wrong. Wrap the kernel in gpytorch_epgp.SumKernel, or predict inside "
+            "posterior variances are wrong. Wrap the whole kernel, SumKernel(kernel), or predict inside "
             "`with gpytorch.settings.fast_computations(False, False, False)`.",
             NumericalWarning,
             stacklevel=3,
@@ -369,8 +376,8 @@ def _periodic_diagonal(diagonal: operators.DiagLinearOperator) -> Tensor:
     if isinstance(diagonal, operators.KroneckerProductDiagLinearOperator) and len(diagonal.linear_ops) == 2:
         points, outputs = diagonal.linear_ops
         if isinstance(points, operators.ConstantDiagLinearOperator):
-            return points.diag_values * outputs._diagonal()
-    return diagonal._diagonal()
+            return points.diag_values * outputs.diagonal()
+    return diagonal.diagonal()
 
 
 def _add(first: Root, second: Root) -> Tensor:

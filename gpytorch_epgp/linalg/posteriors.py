@@ -8,6 +8,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..guards import holds
 from . import dense
 from .features import Root
 from .least_squares import SOLVING_CONDITION, Design
@@ -59,7 +60,7 @@ class WeightPosterior:
 
     def root(self) -> Tensor:
         """A (..., F, F) root of the weights' covariance; (..., F, 2 F) with an excess."""
-        identity = torch.eye(self.mean.shape[-1]).to(self.inner)
+        identity = dense.identity(self.mean.shape[-1], self.inner)
         root = self.inner if self.basis is None else identity + self.basis @ self.inner
         return root if self.excess is None else torch.cat([root, root @ root.mT * self.excess.sqrt()], -1)
 
@@ -114,20 +115,20 @@ class Conditioned(ExactOperator):
         super().__init__(prior, explained)
         self.prior, self.explained = prior, explained
 
-    def _size(self) -> torch.Size:
+    def full_shape(self) -> torch.Size:
         return broadcast(self.prior.shape, self.explained.shape)
 
-    def _diagonal(self) -> Tensor:
-        return (self.prior._diagonal() - self.explained._diagonal()).clamp_min(0)
+    def diagonal_entries(self) -> Tensor:
+        return (self.prior.diagonal_entries() - self.explained.diagonal_entries()).clamp_min(0)
 
     def to_dense(self) -> Tensor:
         matrix = self.prior.to_dense() - self.explained.to_dense()
         return matrix - torch.diag_embed(dense.diagonal(matrix).clamp_max(0))
 
-    def _times(self, rhs: Tensor) -> Tensor:
-        return self.prior._times(rhs) - self.explained._times(rhs)
+    def times(self, rhs: Tensor) -> Tensor:
+        return self.prior.times(rhs) - self.explained.times(rhs)
 
-    def _transpose_nonbatch(self) -> ExactOperator:
+    def transposed(self) -> ExactOperator:
         return Conditioned(self.prior.mT, self.explained.mT)
 
     def _select(self, rows: Index, columns: Index) -> ExactOperator:
@@ -136,9 +137,9 @@ class Conditioned(ExactOperator):
             Conditioned(prior, explained) if same_index(rows, columns, self.shape[-1]) else prior - explained
         )
 
-    def _mul_constant(self, other: Tensor) -> ExactOperator:
-        prior, explained = self.prior._mul_constant(other), self.explained._mul_constant(other)
-        return Conditioned(prior, explained) if (other > 0).all() else prior - explained
+    def times_constant(self, factor: Tensor) -> ExactOperator:
+        prior, explained = self.prior.times_constant(factor), self.explained.times_constant(factor)
+        return Conditioned(prior, explained) if holds(factor > 0) else prior - explained
 
 
 def _times_root(features: Root, *factors: Tensor) -> Tensor:

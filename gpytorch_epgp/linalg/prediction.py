@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -17,11 +18,18 @@ from linear_operator import LinearOperator
 from linear_operator.operators import ZeroLinearOperator
 from torch import Tensor
 
+from ..guards import holds
+from ..internals import training_prior
 from .low_rank import LowRankOperator, LowRankProduct
 from .operators import ExactOperator, as_exact
 from .posteriors import ValuePosterior, WeightPosterior
 from .structured import ALL, Index, expand_batch
 from .tracking import Snapshot, Transient, latest_copy, watch_copies
+
+
+def lazy_kernels() -> AbstractContextManager[Any]:
+    """Kernels are lazy in here. The global setting is touched only if the user has switched it off."""
+    return nullcontext() if settings.lazily_evaluate_kernels.on() else settings.lazily_evaluate_kernels(True)
 
 
 class _Training:
@@ -41,7 +49,7 @@ class _Training:
             self.seen = ~values.isnan() if values.isnan().any() else None
         self.noisy, self.values = noisy, values.masked_fill(values.isnan(), 0).double()
         signal, self.noise = noisy._split()
-        regular = self.noise is not None and bool((self.noise > 0).all())
+        regular = self.noise is not None and holds(self.noise > 0)
         self.root = signal.root if regular and isinstance(signal, LowRankOperator) else None
         if excess is not None and self.root is not None:
             self.excess = torch.nn.functional.pad(excess, (0, self.root.shape[-1] - len(excess)))
@@ -114,8 +122,8 @@ class ExactPredictionStrategy(Transient):
 
         Assign it to `model.prediction_strategy`, after `model.eval()`, to make any model predict exactly.
         """
-        with settings.lazily_evaluate_kernels(True):
-            prior = model._get_train_prior_distribution(model.train_inputs)
+        with lazy_kernels():
+            prior = training_prior(model)
         return cls(list(model.train_inputs), prior, model.train_targets, model.likelihood)
 
     def weight_posterior(self) -> tuple[Tensor, Tensor]:
@@ -180,8 +188,7 @@ class ExactPredictionStrategy(Transient):
         return type(self)(full_inputs, prior, full_targets, likelihood)
 
     def _watched(self) -> list[Tensor]:
-        # Tensors made in inference mode cannot enter a graph later.
-        tensors = [self._like, self.train_prior_dist.loc, torch.tensor(torch.is_inference_mode_enabled())]
+        tensors = [self._like, self.train_prior_dist.loc]
         for module in (self._kernel, self.likelihood):
             if module is not None:
                 tensors += [*module.parameters(), *module.buffers()]

@@ -76,7 +76,7 @@ class Ridge:
     def weight_root(self) -> Tensor:
         """A root (F, F) of the posterior covariance of `w`, if there are no fewer rows than features."""
         assert isinstance(self._side, FeatureSide)
-        return dense.solve_upper(self._lower, torch.eye(len(self._lower)).to(self._lower))
+        return dense.solve_upper(self._lower, dense.identity(len(self._lower), self._lower))
 
     @cached_property
     def resolution(self) -> Tensor:

@@ -13,6 +13,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from ..internals import with_log_priors
 from .evidence import evidence
 from .least_squares import sum_over
 from .low_rank import LowRankOperator
@@ -65,7 +66,7 @@ class ShardedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         quad, logdet = evidence(signal.root, noise, values.double().unsqueeze(-1), self.group)
         count = sum_over(self.group, logdet.new_tensor(values.shape[-1]))
         # Every rank adds the priors, so each takes only its share of their gradient.
-        priors = self._add_other_terms(torch.zeros_like(logdet), params)
+        priors = with_log_priors(self, torch.zeros_like(logdet), params)
         priors = priors.detach() + (priors - priors.detach()) / distributed.get_world_size(self.group)
         total = priors - (quad.squeeze(-1) + logdet + count * math.log(2 * math.pi)) / 2
         return (total / count).to(values.dtype)

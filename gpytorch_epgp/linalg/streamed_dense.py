@@ -48,7 +48,7 @@ class StreamedDense(ExactOperator):
         self.x1, self.x2, self.tensors = x1, x2, tensors
         self.function, self.num_outputs = evaluate, num_outputs
 
-    def _size(self) -> torch.Size:
+    def full_shape(self) -> torch.Size:
         return torch.Size((len(self.x1) * self.num_outputs, len(self.x2) * self.num_outputs))
 
     def _as_rows(self) -> StreamedFeatures:
@@ -64,10 +64,10 @@ class StreamedDense(ExactOperator):
     def to_dense(self) -> Tensor:
         return self._as_rows().to_dense()
 
-    def _times(self, rhs: Tensor) -> Tensor:
-        return self._as_rows()._times(rhs)
+    def times(self, rhs: Tensor) -> Tensor:
+        return self._as_rows().times(rhs)
 
-    def _diagonal(self) -> Tensor:
+    def diagonal_entries(self) -> Tensor:
         def by_point(x1: Tensor, x2: Tensor, *tensors: Tensor) -> Tensor:
             return self.function(x1, x2, True, *tensors).reshape(len(x1), self.num_outputs)
 
@@ -76,18 +76,18 @@ class StreamedDense(ExactOperator):
         return chunks.map_chunks(by_point, [self.x1, self.x2], self.tensors, step).flatten()
 
     def _with(self, x1: Tensor, x2: Tensor, *extras: Tensor, **changes: object) -> StreamedDense:
-        return StreamedDense(x1, x2, *self.tensors, *extras, **{**self._kwargs, **changes})
+        return StreamedDense(x1, x2, *self.tensors, *extras, **{**self.keywords, **changes})
 
-    def _transpose_nonbatch(self) -> ExactOperator:
+    def transposed(self) -> ExactOperator:
         return self._with(self.x2, self.x1, evaluate=partial(_transposed, self.function))
 
-    def _rebatch(self, batch_shape: Sequence[int], change: BatchMap) -> ExactOperator:
-        return ExactDenseOperator(self.to_dense())._rebatch(batch_shape, change)
+    def rebatched(self, batch_shape: Sequence[int], change: BatchMap) -> ExactOperator:
+        return ExactDenseOperator(self.to_dense()).rebatched(batch_shape, change)
 
-    def _mul_constant(self, other: Tensor) -> ExactOperator:
-        if other.dim():
-            return ExactDenseOperator(self.to_dense())._mul_constant(other)
-        return self._with(self.x1, self.x2, other, evaluate=partial(_scaled, self.function))
+    def times_constant(self, factor: Tensor) -> ExactOperator:
+        if factor.dim():
+            return ExactDenseOperator(self.to_dense()).times_constant(factor)
+        return self._with(self.x1, self.x2, factor, evaluate=partial(_scaled, self.function))
 
     def _select(self, rows: Index, columns: Index) -> ExactOperator:
         outputs = self.num_outputs

@@ -9,6 +9,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..internals import is_transformed
 from . import chunks
 from .features import Features, MixedFeatures, Root, scaled, transposed_times
 from .structured import BatchMap, Index, rebatch
@@ -44,7 +45,7 @@ class StreamedFeatures(Features):
         self.x, self.tensors, self.function = x, tensors, evaluate
         self.num_outputs, self.num_features = num_outputs, num_features
 
-    def _size(self) -> torch.Size:
+    def full_shape(self) -> torch.Size:
         return torch.Size((len(self.x) * self.num_outputs, self.num_features))
 
     def _step(self, min_rows: int = 0) -> int:
@@ -73,21 +74,21 @@ class StreamedFeatures(Features):
     def to_dense(self) -> Tensor:
         return self._collect(to_dense)
 
-    def _times(self, rhs: Tensor) -> Tensor:
+    def times(self, rhs: Tensor) -> Tensor:
         return self._collect(torch.matmul, rhs)
 
-    def _t_matmul(self, rhs: Tensor) -> Tensor:
+    def transposed_times(self, rhs: Tensor) -> Tensor:
         def part(x: Tensor, values: Tensor, *tensors: Tensor) -> Tensor:
             return transposed_times(self._block(x, *tensors), values.flatten(0, 1).movedim(0, -2))
 
         by_point = rhs.movedim(-2, 0).unflatten(0, (len(self.x), self.num_outputs))
         return chunks.map_chunks(part, [self.x, by_point], self.tensors, self._step(), add=True)
 
-    def _rebatch(self, batch_shape: Sequence[int], change: BatchMap) -> Tensor:
+    def rebatched(self, batch_shape: Sequence[int], change: BatchMap) -> Tensor:
         return rebatch(self.to_dense(), batch_shape, change)
 
     def _with(self, x: Tensor, *extras: Tensor, **changes: object) -> StreamedFeatures:
-        return StreamedFeatures(x, *self.tensors, *extras, **{**self._kwargs, **changes})
+        return StreamedFeatures(x, *self.tensors, *extras, **{**self.keywords, **changes})
 
     def _scaled(self, factor: Tensor) -> Root:
         return map_rows(self, scaled, factor, batched=factor.dim() > 0)
@@ -115,7 +116,7 @@ def map_rows(
     root: Root, function: Evaluate, *extras: Tensor, batched: bool, width: int | None = None
 ) -> Root:
     """`function(root, *extras)` for a function that treats each row alone; lazy unless there are batches."""
-    if batched or root.dim() > 2:
+    if batched or root.dim() > 2 or is_transformed():
         return function(to_dense(root) if isinstance(root, StreamedFeatures) else root, *extras)
     stream = as_streamed(root)
     evaluate = partial(_then, stream.function, len(stream.tensors), function)

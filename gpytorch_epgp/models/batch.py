@@ -15,6 +15,7 @@ from torch import Tensor
 from ..kernels import EPGPKernel, SolutionMean
 from ..kernels.inputs import Observations, check_dense
 from ..kernels.tables import as_points, as_tensor
+from ..linalg import as_exact
 from ..pde import PDESystem
 from .boundary.plans import needs_sources
 from .checks.categories import PoorPredictionWarning
@@ -97,7 +98,12 @@ class BatchModel:
         level = (kernel(self.x, diag=True) * scale**2).mean(-1)
         kernel.variance = kernel.variance / level[:, None, None]
         rows = seen * scale
-        return kernel, kernel(self.x).to_dense() * rows.unsqueeze(-1) * rows.unsqueeze(-2), seen, rows
+        return (
+            kernel,
+            as_exact(kernel(self.x)).to_dense() * rows.unsqueeze(-1) * rows.unsqueeze(-2),
+            seen,
+            rows,
+        )
 
     def _centred(self, kernel: EPGPKernel, members: Tensor, rows: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The scaled values (b, rows, parts) less their mean, and that mean (b, N * outputs, parts) at `x`.
@@ -141,7 +147,7 @@ class BatchModel:
                 values, mean = self._centred(kernel, members, rows, x)
                 eigenvalues, vectors = torch.linalg.eigh(matrix)
                 root = vectors * (eigenvalues.clamp_min(0) + self.ratios[members, None]).rsqrt().unsqueeze(1)
-                cross = (kernel(x, self.x).to_dense() * rows.unsqueeze(1)) @ root
+                cross = (as_exact(kernel(x, self.x)).to_dense() * rows.unsqueeze(1)) @ root
                 variance = (kernel(x, diag=True) - cross.square().sum(-1)).clamp_min(0) * self.powers[
                     members, None
                 ]

@@ -11,6 +11,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..internals import NoiseHook, is_interleaved
 from ..kernels.hyperparameters import logarithmic
 from ..kernels.inputs import Columns
 from ..kernels.readings import ReadingErrors
@@ -28,7 +29,7 @@ class FieldNormal(MultivariateNormal):
 
     @property
     def variance(self) -> Tensor:
-        return _diagonal(self)
+        return _variances(self)
 
 
 class MultitaskFieldNormal(MultitaskMultivariateNormal):
@@ -36,15 +37,15 @@ class MultitaskFieldNormal(MultitaskMultivariateNormal):
 
     @property
     def variance(self) -> Tensor:
-        return _diagonal(self).reshape(self.mean.shape) if self._interleaved else super().variance
+        return _variances(self).reshape_as(self.mean) if is_interleaved(self) else super().variance
 
 
-def _diagonal(distribution: MultivariateNormal) -> Tensor:
+def _variances(distribution: MultivariateNormal) -> Tensor:
     diagonal = distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0)
     return diagonal.expand(*distribution.batch_shape, -1)
 
 
-class IndexedLikelihood(GaussianLikelihood):
+class IndexedLikelihood(NoiseHook, GaussianLikelihood):
     """Gaussian noise with one variance per output, `noise` (outputs,), for models with an index column."""
 
     def __init__(self, num_outputs: int) -> None:
@@ -57,7 +58,7 @@ class IndexedLikelihood(GaussianLikelihood):
             function_dist, *(params if index is None else [index.unsqueeze(-1)]), **kwargs
         )
 
-    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
+    def noise_covariance(self, shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
         if not params:
             raise ValueError(
                 "Each output has its own noise, so pass the inputs too: likelihood(distribution, x)."
@@ -66,7 +67,7 @@ class IndexedLikelihood(GaussianLikelihood):
         return DiagLinearOperator(self.noise[x[..., -1].long()])
 
 
-class _WithErrors:
+class _WithErrors(NoiseHook):
     """Adds `errors`, the offsets and the discrepancy, to a likelihood's independent noise; and gives the
     training rows their own `noise_scales`. Either may be absent.
 
@@ -77,8 +78,8 @@ class _WithErrors:
     errors: ReadingErrors
     noise_scales: Tensor
 
-    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
-        noise = super()._shaped_noise_covar(base_shape, *params, **kwargs)  # type: ignore[misc]
+    def noise_covariance(self, shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
+        noise = super().noise_covariance(shape, *params, **kwargs)
         x = params[0][0] if params and not torch.is_tensor(params[0]) else params[0] if params else None
         is_index = isinstance(self, IndexedLikelihood) and x is not None and x.shape[-1] == 1
         if x is None or is_index or not hasattr(self, "noise_scales"):
@@ -111,12 +112,12 @@ class MultitaskErrorsLikelihood(_WithErrors, MultitaskGaussianLikelihood):
 def with_errors(prior: MultivariateNormal, features: Tensor) -> MultivariateNormal:
     """`prior` plus independent errors with these features."""
     covariance = as_exact(prior.lazy_covariance_matrix) + LowRankOperator(features.to(prior.mean))
-    return like(prior, prior.mean, covariance)
+    return like(prior, prior.loc, covariance)
 
 
 def like(model: MultivariateNormal, mean: Tensor, covariance: LinearOperator) -> MultivariateNormal:
-    """A distribution of the kind and the outputs of `model`."""
-    result = type(model)(mean.reshape(model.mean.shape), covariance)
+    """A distribution of the kind and the outputs of `model`, from a flat `mean` (..., rows)."""
+    result = type(model)(mean.unflatten(-1, (-1, *model.event_shape[1:])), covariance)
     result.output_index = getattr(model, "output_index", None)
     return result
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 from collections.abc import Sequence
@@ -13,21 +12,19 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.means import Mean, ZeroMean
+from gpytorch.means import Mean
 from numpy import ndarray
 from torch import Tensor
 
-from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SolutionMean
-from ..kernels.composite import observing, solution_kernels
-from ..kernels.data_scales import SCAN_ROWS
+from ..internals import LoadingHooks, is_transformed
+from ..kernels import EPGPKernel, RegionKernel, SolutionMean
+from ..kernels.composite import solution_kernels
 from ..kernels.hyperparameters import broadcast_value
 from ..kernels.inputs import Observations, check_dense
 from ..kernels.readings import ReadingErrors, label_list
 from ..kernels.tables import as_points, point_grid
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_rank_product
-from ..linalg.tracking import Snapshot, Transient
-from ..spectral.features import OutOfRangeError
-from ..spectral.tensors import is_transformed
+from ..linalg.tracking import Snapshot
 from .checks.extrapolation import check_inside, warn_if_far, warn_if_unsampled
 from .checks.report import Report
 from .data import output_names, read_table
@@ -40,25 +37,15 @@ from .distributions import (
     with_errors,
 )
 from .growing import GrowingGP
-from .migration import kernels_for
+from .migration import model_for
+from .predictors import Predictors, parameter_steps
 from .samples import FunctionSamples, sample_posterior
 from .summary import Summary, by_output, error_lines, parameter_lines, prior_line
 
-# In a raw parameter, which is about a logarithm. An undetermined one is taken to be this uncertain.
-_LONGEST_STEP = 1.0
 _CHUNK_POINTS = 2048
-_CACHED_OUTPUTS = 4  # `predict` keeps its factorisations for so many choices of outputs.
 
 
-class _Predictors(Transient):
-    """The models behind `predict`, by outputs, for one state of the model that they stand for."""
-
-    def __init__(self, state: Sequence[Tensor]) -> None:
-        self.state = Snapshot(state)
-        self.models: dict[tuple[str, ...], list[FieldGP]] = {}
-
-
-class FieldGP(GrowingGP):
+class FieldGP(LoadingHooks, GrowingGP):
     """An `ExactGP` on a field, exact at any size and noise, with NaN in `y` as missing values.
 
     `model(x)` takes a tensor or an array (N, columns) and gives the posterior of the outputs, without
@@ -89,7 +76,7 @@ class FieldGP(GrowingGP):
     """
 
     prediction_strategy: Any
-    _cached: _Predictors | None = None
+    _cached: Predictors | None = None
     param_steps: Tensor | None = None
     fit_options: dict[str, Any] | None = None
     report: Report | None = None
@@ -127,7 +114,7 @@ class FieldGP(GrowingGP):
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
-        value = broadcast_value("noise", value, self.noise).to(self.noise)
+        value = broadcast_value("noise", value, self.noise).detach().to(self.noise)
         if bool((value < 0).any()):
             raise ValueError(f"noise is a variance, and cannot be negative, but is {value.tolist()}.")
         setattr(self.likelihood, "task_noises" if self.columns.rows_per_input > 1 else "noise", value)
@@ -150,17 +137,23 @@ class FieldGP(GrowingGP):
     def posterior_at(self, x: Tensor, groups: Tensor | None = None, **kwargs: Any) -> MultivariateNormal:
         """`model(x)` for checked inputs and the numbers of groups, without a warning."""
         is_posterior = not self.training and settings.prior_mode.off()
-        if is_posterior:
-            self._renew_strategy()
-        # GPyTorch's only check here warns against predicting at the training inputs, which is fine.
-        with settings.debug(self.training and settings.debug.on()):
-            distribution = super().__call__(x, **kwargs)
+        distribution = self._posterior(x, **kwargs) if is_posterior else super().__call__(x, **kwargs)
         if self.columns.indexed:
             distribution.output_index = x[..., -1].long()
         if self.errors is not None:
-            field = like(distribution, distribution.mean, distribution.lazy_covariance_matrix)
+            field = like(distribution, distribution.loc, distribution.lazy_covariance_matrix)
             distribution.readings = partial(self._readings, field, x, groups, is_posterior)
         return distribution
+
+    def _posterior(self, x: Tensor) -> MultivariateNormal:
+        """`ExactGP` would switch global settings back and forth, which two threads can leave switched."""
+        self._renew_strategy()
+        train_x = self.train_inputs[0]
+        if train_x.dim() > 2:
+            x = x.expand(*torch.broadcast_shapes(x.shape[:-2], train_x.shape[:-2]), -1, -1)
+        prior, cross = self.forward(x), self.covar_module(x, train_x)
+        moments = self.prediction_strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix, cross)
+        return like(prior, *moments)
 
     def _readings(
         self, field: MultivariateNormal, x: Tensor, groups: Tensor | None, is_posterior: bool
@@ -208,7 +201,7 @@ class FieldGP(GrowingGP):
     def params(self) -> dict[str, Any]:
         """The equation's parameters by name, learned or not."""
         kernel = solution_kernels(self.covar_module)[0]
-        return {name: value.item() for name, value in kernel.params.items()} | kernel.system.complex_params
+        return {name: value.tolist() for name, value in kernel.params.items()} | kernel.system.complex_params
 
     @property
     def offsets(self) -> dict[Any, Tensor]:
@@ -330,88 +323,19 @@ class FieldGP(GrowingGP):
         self.param_steps = steps if rows else None
 
     def _predictors(self, outputs: tuple[str, ...]) -> list[FieldGP]:
-        """`_observing` at the fitted parameters, then a deviation to each side along each of their axes."""
-        steps = [] if self.param_steps is None else [*self.param_steps.T, *-self.param_steps.T]
-        state = [
-            *self.parameters(),
-            *self.buffers(),
-            self.train_inputs[0],
-            self.train_targets.nan_to_num(math.inf),
-        ]
-        if isinstance(self.mean_module, SolutionMean):
-            state.append(self.mean_module.kernel.params.stacked())
-        state += [*steps, torch.tensor(torch.is_inference_mode_enabled())]
-        if self._cached is None or not self._cached.state.matches(state):
-            self._cached = _Predictors(state)
-        models = self._cached.models
-        if outputs not in models:
-            if len(models) == _CACHED_OUTPUTS:
-                del models[next(iter(models))]
-            model = self._observing(outputs)
-            models[outputs] = [model, *filter(None, (_moved(model, *each) for each in enumerate(steps)))]
-        return models[outputs]
+        if self.train_inputs[0].dim() > 2 or self.covar_module.batch_shape:
+            raise ValueError("predict needs a single model, and this is a batch of them. Call model(x).")
+        if (cached := self._cached) is None or not cached.stand_for(self):
+            cached = self._cached = Predictors(self, FieldGP)
+        return cached.of(self, outputs)
 
-    def _observing(self, outputs: Sequence[str]) -> FieldGP:
-        """The same posterior as an indexed model, with `outputs` after the model's own."""
-        if not len(outputs):
-            raise ValueError("outputs is empty. Leave it out to predict the fields.")
-        joint, own = observing(self.covar_module, outputs), self.mean_module
-        mean: Mean = ZeroMean()
-        if isinstance(own, SolutionMean):
-            source = solution_kernels(joint)[0]
-            if own.kernel is not solution_kernels(self.covar_module)[0]:
-                source = observing(own.kernel, outputs).to(self.noise.device, torch.float64)
-            mean = SolutionMean(source, constant=own.constants is not None).to(self.noise)
-            mean.load_state_dict(own.state_dict())
-        elif not isinstance(own, ZeroMean):
-            raise TypeError(
-                f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
-            )
-        data = self.measured
-        scales = None if data.noise_scales is None or not data.observed.any() else data.scales.unsqueeze(-1)
-        x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
-        if not len(y):
-            x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
-        errors = self.errors and self.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
-        model = FieldGP(x, y, joint, mean, errors, scales).eval()
-        count = model.columns.num_outputs - self.columns.num_outputs
-        model.noise = torch.cat([self.noise.detach(), self.noise.new_ones(count)])
-        return model.requires_grad_(False)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         """If `fit` chose the kernel, it may have chosen another for the state: change to that one."""
         own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        state = {k.removeprefix("covar_module."): v for k, v in own.items() if k.startswith("covar_module.")}
-        is_measure = isinstance(self.covar_module, MeasureKernel) and (
-            getattr(state.get("raw_coefficients"), "shape", None) == self.covar_module.raw_coefficients.shape
-        )
-        if self.fit_options is not None and not is_measure:
-            x, y, losses = self.train_inputs[0], self.train_targets, {}
-            for kernel in kernels_for(self.covar_module, self.fit_options, state, int(y.isfinite().sum())):
-                mean = SolutionMean(kernel, "mean_module.raw_constant" in own)
-                model = FieldGP(x, y, kernel, mean, copy.deepcopy(self.errors), self.measured.noise_scales)
-                with contextlib.suppress(RuntimeError, OutOfRangeError):
-                    model.to(x).load_state_dict(dict(own))
-                    losses[model] = model._loss()
-            best = min(losses, key=losses.__getitem__, default=None)
-            if best is not None and (type(best.covar_module), best.covar_module.options) != (
-                type(self.covar_module),
-                self.covar_module.options,
-            ):
-                self.covar_module, self.mean_module = best.covar_module, best.mean_module
-                self.param_steps, self.prediction_strategy = None, None
-                self.train(self.training)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    @torch.no_grad()
-    def _loss(self) -> float:
-        """Twice the negative log evidence of some of the data, up to a constant."""
-        data = Observations.of(self.train_inputs[0], self.train_targets, self.columns).at_most(SCAN_ROWS)
-        covariance = as_exact(self.covar_module(data.x)).select_rows(data.observed)
-        residual = self.mean_module.residual(data).values.unsqueeze(-1)
-        return float(
-            sum(covariance.add_diagonal(self.noise[data.outputs]).inv_quad_logdet(residual, logdet=True))
-        )
+        if self.fit_options is not None and (other := model_for(self, own, FieldGP)) is not None:
+            self.covar_module, self.mean_module = other.covar_module, other.mean_module
+            self.param_steps, self.prediction_strategy = None, None
+            self.train(self.training)
 
     def _renew_strategy(self) -> None:
         """The strategy follows the kernel and the noise by itself, but not the mean."""
@@ -433,24 +357,3 @@ class FieldGP(GrowingGP):
         if not self.training:
             check_inside(self.columns.split(x)[0], kernel.system, "points")
         return x.to(self.train_inputs[0])
-
-
-def parameter_steps(covariance: Tensor) -> Tensor:
-    """A deviation along each axis of the raw parameters' `covariance`, in the columns."""
-    variances, axes = torch.linalg.eigh(covariance)
-    return axes * variances.clamp(0, _LONGEST_STEP**2).sqrt()
-
-
-def _moved(model: FieldGP, number: int, step: Tensor) -> FieldGP | None:
-    """A copy with `step` added to the raw parameters, or None if the equations do not allow that."""
-    twin = copy.deepcopy(model)
-    kernel = solution_kernels(twin.covar_module)[0]
-    for name, change in zip(kernel.params.learned, step, strict=True):
-        kernel.params.raw(name).data += change
-    if isinstance(kernel, RegionKernel):
-        kernel.take_moved(number)
-    try:
-        twin.forward(twin.train_inputs[0][:1]).lazy_covariance_matrix.to_dense()
-    except OutOfRangeError:
-        return None
-    return twin

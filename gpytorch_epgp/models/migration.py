@@ -8,18 +8,52 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel
+from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel, SolutionMean
+from ..kernels.data_scales import SCAN_ROWS
+from ..kernels.inputs import Observations
+from ..linalg import as_exact
 from ..pde import PDESystem
+from ..spectral.features import OutOfRangeError
 
 Options = dict[str, Any]
 
 
-def kernels_for(
+def model_for(model: Any, state: Mapping[str, Tensor], build: Callable[..., Any]) -> Any:
+    """A model from `build` with another kernel than the `FieldGP`'s, if `state` needs one; else None."""
+    present = model.covar_module
+    own = {k.removeprefix("covar_module."): v for k, v in state.items() if k.startswith("covar_module.")}
+    shape = getattr(own.get("raw_coefficients"), "shape", None)
+    if isinstance(present, MeasureKernel) and shape == present.raw_coefficients.shape:
+        return None
+    x, y, losses = model.train_inputs[0], model.train_targets, {}
+    for kernel in _kernels_for(present, model.fit_options, own, int(y.isfinite().sum())):
+        mean = SolutionMean(kernel, "mean_module.raw_constant" in state)
+        other = build(x, y, kernel, mean, copy.deepcopy(model.errors), model.measured.noise_scales)
+        with contextlib.suppress(RuntimeError, OutOfRangeError):
+            other.to(x).load_state_dict(dict(state))
+            losses[other] = _loss(other)
+    best = min(losses, key=losses.__getitem__, default=model)
+    is_same = type(best.covar_module) is type(present) and best.covar_module.options == present.options
+    return None if is_same else best
+
+
+@torch.no_grad()
+def _loss(model: Any) -> float:
+    """Twice the negative log evidence of some of the data, up to a constant."""
+    data = Observations.of(model.train_inputs[0], model.train_targets, model.columns).at_most(SCAN_ROWS)
+    covariance = as_exact(model.covar_module(data.x)).select_rows(data.observed)
+    residual = model.mean_module.residual(data).values.unsqueeze(-1)
+    noisy = covariance.add_diagonal(model.noise[data.outputs])
+    return float(sum(noisy.inv_quad_logdet(residual, logdet=True)))
+
+
+def _kernels_for(
     present: SolutionKernel, options: Options, state: Mapping[str, Tensor], rows: int
 ) -> Iterator[SolutionKernel]:
     """Kernels that have taken a kernel's `state`, for a fit to `rows` measurements with these `options`."""

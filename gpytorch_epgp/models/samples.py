@@ -6,7 +6,6 @@ import copy
 from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
@@ -16,11 +15,13 @@ from linear_operator import to_dense
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
+from ..internals import memoised
 from ..kernels import EPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import scaled_terms
 from ..kernels.feature_map import STREAMING_SIZE, Basis
 from ..kernels.inputs import positive_count
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact
+from ..linalg.prediction import lazy_kernels
 
 
 class FunctionSamples(nn.Module):
@@ -67,7 +68,7 @@ class FunctionSamples(nn.Module):
         for piece in x.split(max(1, STREAMING_SIZE // (width * self.rows_per_input)), -2):
             values = self.features(piece) @ self.weights
             if self.coefficients is not None:
-                values = values + self.kernel(piece, self.centres).to_dense() @ self.coefficients
+                values = values + as_exact(self.kernel(piece, self.centres)).to_dense() @ self.coefficients
             pieces.append(values)
         return torch.cat(pieces, -2)
 
@@ -151,7 +152,7 @@ def sample_posterior(
         >>> sample_posterior(model, 3)(torch.rand(5, 2)).shape
         torch.Size([3, 5])
     """
-    with torch.inference_mode(False), torch.no_grad(), settings.lazily_evaluate_kernels(True):
+    with torch.inference_mode(False), torch.no_grad(), lazy_kernels():
         _conditioning_points(model)
         model = _frozen(model)
         points = _conditioning_points(model)
@@ -180,7 +181,7 @@ class _PriorMean(nn.Module):
         self.model = model
 
     def forward(self, x: Tensor) -> Tensor:
-        with settings.lazily_evaluate_kernels(True):
+        with lazy_kernels():
             return self.model.forward(x).mean
 
 
@@ -214,8 +215,13 @@ def _condition_exact(
     noise = as_exact(model.likelihood(type(prior)(prior.mean, nothing), [points]).lazy_covariance_matrix)
     signal, variances = noise._split()
     is_diagonal = variances is not None and signal is nothing
-    if samples.is_finite and is_diagonal and bool((noise.diagonal() > 0).all()):
+    is_low_rank = samples.is_finite and isinstance(signal, LowRankOperator)
+    if is_low_rank and variances is not None and bool((variances > 0).all()):
         centre, root = strategy.weight_posterior()
+        width = samples.features(points[..., :1, :]).shape[
+            -1
+        ]  # Any others are those of the readings' errors.
+        centre, root = centre[..., :width], root[..., :width, :]
         samples.weights = centre.unsqueeze(-1) + root @ _normal(
             (*centre.shape[:-1], root.shape[-1]), samples.count, centre, generator
         )
@@ -274,7 +280,7 @@ def _normal(shape: tuple[int, ...], count: int, like: Tensor, generator: torch.G
 def _frozen(module: Any) -> Any:
     """A copy in float64 and eval mode, without gradients."""
     # A variational strategy caches tensors of the autograd graph, which cannot be copied.
-    caches = (vars(each).get("_memoize_cache") for each in module.modules())
+    caches = (memoised(each) for each in module.modules())
     twin = copy.deepcopy(module, {id(cache): {} for cache in caches if cache is not None})
     for mine, theirs in zip(twin.modules(), module.modules(), strict=True):
         if isinstance(mine, VariationalStrategy):  # The default depends on the dtype.

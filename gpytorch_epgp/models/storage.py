@@ -22,6 +22,7 @@ from ..kernels.description import (
     describe_kernel,
 )
 from ..kernels.readings import ReadingErrors
+from ..linalg import as_exact
 from .checks.report import Report
 from .field_gp import FieldGP, solution_kernels
 
@@ -160,7 +161,7 @@ def _plain(tensor: Tensor) -> Tensor:
 
 
 def _build(content: dict[str, Any]) -> FieldGP:
-    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
+    with torch.inference_mode(False):
         kernel, described = build_kernel(content["kernel"]), content["mean"]
         mean = ZeroMean()
         if described is not None:
@@ -200,7 +201,7 @@ def _probe(model: FieldGP) -> list[Tensor]:
     """The prior mean and covariance at a few inputs. The state means nothing without the same multipliers."""
     x = model.train_inputs[0]
     prior = model.forward(x[:: max(1, len(x) // _PROBE_POINTS)][:_PROBE_POINTS])
-    return [_plain(prior.loc), _plain(prior.lazy_covariance_matrix.to_dense())]
+    return [_plain(prior.loc), _plain(as_exact(prior.lazy_covariance_matrix).to_dense())]
 
 
 def _has_same_prior(model: FieldGP, content: dict[str, Any]) -> bool:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from ..algebra import Component, Fibration, fibration
-from .features import OutOfRangeError
+from ..guards import require
+from .features import OutOfRangeError, require_in_range
 from .polynomials import RationalFunctions
 from .roots import polynomial_roots
-from .tensors import violated
 
 Forms = tuple[tuple[int, ...], ...]
 
@@ -101,16 +101,19 @@ class Chart(nn.Module):
     def check(self, params: Tensor) -> None:
         """Refuse `params` (..., p) at which the chart is not regular, or lacks some real solutions."""
         for index, sign in self.signs.items():
-            if violated(params[..., index] * sign >= 0):
-                raise OutOfRangeError(
-                    f"The learned parameter {self.params[index]} has changed sign, and with it the type of "
-                    "the equations. Bound it with param_constraints=, or start it on the other side of zero."
-                )
-        if self.critical and violated(self.is_regular(params)):
-            raise OutOfRangeError(
-                f"A learned parameter has reached a value at which {sp.Mul(*self.critical)} = 0, and a term "
-                "drops out of the equations. Keep it away from there with param_constraints=, or fix it."
+            require_in_range(
+                params[..., index] * sign >= 0,
+                f"The learned parameter {self.params[index].name} has changed sign, and with it the type of "
+                "the equations. Bound it with param_constraints=, or start it on the other side of zero.",
             )
+        if self.critical:
+            require(self.is_regular(params), self._dropped_term)
+
+    def _dropped_term(self) -> OutOfRangeError:
+        return OutOfRangeError(
+            f"A learned parameter has reached a value at which {sp.Mul(*self.critical)} = 0, and a term "
+            "drops out of the equations. Keep it away from there with param_constraints=, or fix it."
+        )
 
     def is_defined(self, free: Tensor, params: Tensor) -> Tensor | None:
         """False (..., M) at the chart's poles, where `forward` is meaningless; None if it can have none."""

@@ -9,6 +9,7 @@ import sympy as sp
 import torch
 from torch import Tensor, nn
 
+from ..guards import holds
 from .frame import Context
 from .polynomials import Powers, RationalFunctions, terms_of
 
@@ -114,7 +115,7 @@ def paired_terms(
 
 def real_if_possible(values: Tensor) -> Tensor:
     """Real arithmetic is several times cheaper on tables over pairs."""
-    return values if values.is_meta or bool(values.imag.any()) else values.real
+    return values.real if holds(values.imag == 0) else values
 
 
 class ClosedForm(nn.Module):

@@ -92,6 +92,13 @@ class CoefficientPrior:
         squares = raw.square() / self.variances(raw.shape[-2]) @ self.members
         return (self.exponents * (squares / _FREEDOM).log1p()).sum((-2, -1)) / 2
 
+    def draw(self, normal: Tensor) -> Tensor:
+        """A sample of `raw`, from standard `normal` values of its shape and torch's random state."""
+        widths = torch.distributions.Chi2(normal.new_tensor(_FREEDOM)).sample(
+            (*normal.shape[:-1], len(self.sizes))
+        )
+        return normal * (self.variances(normal.shape[-2]) * _FREEDOM / (widths @ self.members.T)).sqrt()
+
     def precision(self, raw: Tensor) -> Tensor:
         """That of the Gaussian with the same gradient at `raw`, which bounds the penalty from above."""
         variances = self.variances(len(raw))

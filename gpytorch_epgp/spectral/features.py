@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..guards import require
+from ..internals import is_transformed
 from .polynomials import Powers, monomial
-from .tensors import is_transformed, nonzero, violated
+from .tensors import nonzero
 
 # Features are squared in the kernel, and float64 ends at exp(709).
 _LARGEST_EXPONENT = 300.0
@@ -20,6 +22,10 @@ Pair = tuple[Tensor, Tensor | None]  # Real and imaginary part; None stands for 
 
 class OutOfRangeError(ValueError):
     """An input lies where the kernel diverges or overflows."""
+
+
+def require_in_range(condition: Tensor, message: str) -> None:
+    require(condition, lambda: OutOfRangeError(message))
 
 
 class Shape(NamedTuple):
@@ -109,7 +115,7 @@ def basis_functions(x: Tensor, modes: Modes) -> list[Tensor]:
                 value = factors[axis, parity] if value is None else _product(value, factors[axis, parity])
             assert value is not None
             if any(shape.powers):
-                factor = torch.as_tensor(monomial(x, shape.powers), device=x.device)
+                factor = monomial(x, shape.powers)
                 value = _product(value, (factor.unsqueeze(-1), None))
             functions += [part for part in value if part is not None]
     return functions
@@ -123,10 +129,11 @@ def _exponential(x: Tensor, modes: Modes, term: int, axes: list[int]) -> Pair:
         return phase.cos(), phase.sin()
     rates, support = (t[..., term, :][..., axes].mT for t in (modes.rates, modes.support))
     growth = x @ rates - support.sum(-2, keepdim=True)
-    if growth.numel() and violated(growth.detach().amax() < _LARGEST_EXPONENT):
-        raise OutOfRangeError(
+    if growth.numel():
+        require_in_range(
+            growth.detach().amax() < _LARGEST_EXPONENT,
             "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a "
-            "domain= that holds all inputs, or call initialize_from_data."
+            "domain= that holds all inputs, or call initialize_from_data.",
         )
     size = growth.exp()
     return size * phase.cos(), size * phase.sin()

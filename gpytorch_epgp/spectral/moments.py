@@ -11,11 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from .closed_form import ClosedForm, Expansion, Pairs, paired_terms, real_if_possible
-from .features import OutOfRangeError
+from .features import require_in_range
 from .frame import Context
 from .polynomials import Powers, RationalFunctions, lowered, monomial, terms_of
 from .sheet import Sheet, Term
-from .tensors import violated
 
 Entries = dict[tuple[int, int], Tensor]  # A symmetric matrix of tables; absent entries are zero.
 
@@ -133,9 +132,9 @@ class GaussianMoments(ClosedForm):
             for position, other_position, powers in terms:
                 table = base * moment(powers) if any(powers) else base
                 if any(position):
-                    table = table * torch.as_tensor(monomial(pairs.x1, position)).unsqueeze(-1)
+                    table = table * monomial(pairs.x1, position).unsqueeze(-1)
                 if any(other_position):
-                    table = table * pairs.second(torch.as_tensor(monomial(pairs.x2, other_position)))
+                    table = table * pairs.second(monomial(pairs.x2, other_position))
                 tables.append(table)
             part = pairs.contract(tables, weights)
             total = part if total is None else total + part
@@ -195,12 +194,12 @@ def _sweep(matrix: Entries, size: int) -> tuple[Entries, list[Tensor]]:
     pivots = []
     for k in range(size):
         pivot = matrix[k, k]
-        if violated(pivot.real > 0):
-            raise OutOfRangeError(
-                "The kernel's integral does not converge at these inputs: they lie too far before the start "
-                "of its domain, where a diffusion would have to run backwards. Pass a domain= that holds all "
-                "inputs, or call initialize_from_data, or lower the kernel's scale."
-            )
+        require_in_range(
+            pivot.real > 0,
+            "The kernel's integral does not converge at these inputs: they lie too far before the start "
+            "of its domain, where a diffusion would have to run backwards. Pass a domain= that holds all "
+            "inputs, or call initialize_from_data, or lower the kernel's scale.",
+        )
         column = {j: matrix[j, k] for j in range(size) if j != k and (j, k) in matrix}
         for i, j in itertools.combinations_with_replacement(column, 2):
             matrix[i, j] = matrix[j, i] = matrix.get((i, j), 0) - column[i] * column[j] / pivot

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import sympy as sp
 import torch
@@ -27,9 +28,9 @@ def lowered(powers: Powers, axis: int) -> Powers:
     return tuple(power - (index == axis) for index, power in enumerate(powers))
 
 
-def monomial(values: Tensor, powers: Powers) -> Tensor | float:
-    """The product of `values[..., k] ** powers[k]`, smooth to every order at zero."""
-    result: Tensor | float = 1.0
+def monomial(values: Tensor, powers: Powers) -> Any:
+    """The product of `values[..., k] ** powers[k]`, smooth to every order at zero; without powers, 1.0."""
+    result: Any = 1.0
     for axis, power in enumerate(powers):
         for _ in range(power):
             result = result * values[..., axis]

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .closed_form import ClosedForm, Expansion, Pairs, paired_terms
-from .features import OutOfRangeError
+from .features import require_in_range
 from .frame import Context
 from .measures import gaussian_nodes, hemisphere_nodes
 from .polynomials import Powers, RationalFunctions, monomial, terms_of
 from .radial import sphere_derivatives, wave_derivatives
 from .sheet import Sheet
-from .tensors import violated
 
 
 class Quadric(ClosedForm):
@@ -51,11 +50,12 @@ class Quadric(ClosedForm):
 
     def radii(self, context: Context) -> Tensor:
         """The frequencies 1 / sqrt(a_i): (..., n)."""
-        if context.params.shape[-1] and violated(self.is_valid(context.params)):
-            raise OutOfRangeError(
+        if context.params.shape[-1]:
+            require_in_range(
+                self.is_valid(context.params),
                 "A learned parameter has reached a value at which a squared speed or wavenumber is not "
                 "positive, as this closed form needs. Bound it with param_constraints=, or pass "
-                "num_frequencies=."
+                "num_frequencies=.",
             )
         return self.squares(context.params.unbind(-1)).real.rsqrt()
 

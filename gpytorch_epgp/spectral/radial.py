@@ -9,6 +9,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -70,46 +71,62 @@ def sphere_derivatives(delta: Tensor, orders: Sequence[Sequence[int]]) -> Tensor
 def _derivatives(evaluate: _Evaluator, delta: Tensor, orders: Sequence[Sequence[int]]) -> Tensor:
     if delta.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"delta must be float32 or float64, got {delta.dtype}.")
-    dim = delta.shape[-1]
+    dim = int(delta.shape[-1])
     checked = tuple(tuple(map(operator.index, order)) for order in orders)
     for order in checked:
         if len(order) != dim or min(order) < 0:
             raise ValueError(f"Each order needs {dim} non-negative integers, one per column; got {order}.")
     if not checked:
         return delta[..., :0]
-    values = _Partials.apply(delta.reshape(-1, dim).T, evaluate, checked)
+    if torch.jit.is_tracing() and not torch.is_grad_enabled():  # A trace with Python in it cannot be saved.
+        values = torch.stack(evaluate(delta.reshape(-1, dim).T, checked))
+    else:
+        values = _Partials.apply(delta.reshape(-1, dim).T, _Wanted(evaluate, checked))
     return values.T.reshape(*delta.shape[:-1], len(checked))
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    evaluate: _Evaluator
+    orders: _Orders
 
 
 class _Partials(torch.autograd.Function):
     """Maps ``dim x n`` points to ``len(orders) x n`` derivatives, saving nothing but the points."""
 
     @staticmethod
-    def forward(points: Tensor, evaluate: _Evaluator, orders: _Orders) -> Tensor:
-        result = points.new_empty(len(orders), points.shape[1])
+    def forward(points: Tensor, wanted: _Wanted) -> Tensor:
+        result = points.new_empty(len(wanted.orders), points.shape[1])
         if not points.is_meta:
             size = _chunk_size(points)
             for chunk, out in zip(points.split(size, 1), result.split(size, 1), strict=True):
-                for row, values in zip(out, evaluate(chunk.contiguous(), orders), strict=True):
+                for row, values in zip(out, wanted.evaluate(chunk.contiguous(), wanted.orders), strict=True):
                     row.copy_(values)
         return result
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        points, ctx.evaluate, ctx.orders = inputs
+        points, wanted = inputs
+        higher, ctx.rows_by_axis = _one_order_higher(wanted.orders)
+        ctx.higher = _Wanted(wanted.evaluate, higher)
         ctx.save_for_backward(points)
+        ctx.save_for_forward(points)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
         (points,) = ctx.saved_tensors
-        higher, rows_by_axis = _one_order_higher(ctx.orders)
         size = _chunk_size(points)
         parts = []
         for chunk, weights in zip(points.split(size, 1), grad.split(size, 1), strict=True):
-            values = _Partials.apply(chunk, ctx.evaluate, higher).unbind()
+            values = _Partials.apply(chunk, ctx.higher).unbind()
             weights = weights.contiguous().unbind()
-            parts.append(torch.stack([_dot(weights, [values[i] for i in rows]) for rows in rows_by_axis]))
-        return torch.cat(parts, 1), None, None
+            parts.append(torch.stack([_dot(weights, [values[i] for i in rows]) for rows in ctx.rows_by_axis]))
+        return torch.cat(parts, 1), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        values = _Partials.apply(ctx.saved_tensors[0], ctx.higher)
+        return _dot([values[rows] for rows in ctx.rows_by_axis], tangent.unbind())
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, points: Tensor, *args: Any) -> tuple[Tensor, int]:
@@ -181,6 +198,8 @@ def _monomial(x: Tensor, powers: tuple[int, ...], known: dict[tuple[int, ...], T
 
 def _piecewise(mask: Tensor, inside: Callable, outside: Callable, *args: Tensor) -> list[Tensor]:
     """Evaluates the commoner branch everywhere, then overwrites the points that belong to the other."""
+    if torch.jit.is_tracing() or not mask.is_cpu:  # Here it is better to do both than to ask the mask.
+        return [a.where(mask, b) for a, b in zip(inside(*args), outside(*args), strict=True)]
     if 2 * mask.sum() > len(mask):
         mask, inside, outside = ~mask, outside, inside
     values = outside(*args)

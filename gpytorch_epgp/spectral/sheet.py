@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..guards import holds
 from .charts import Chart
 from .features import Layout, Modes, Shape, real_mixing
 from .frame import Context
@@ -15,7 +16,6 @@ from .measures import Lattice
 from .multipliers import MultiplierTable
 from .polynomials import Powers
 from .scattering import Scattering
-from .tensors import violated
 
 Parts = dict[tuple[int, ...], int]  # An output as a sum of table rows, by their parity in the mirrors.
 
@@ -183,7 +183,7 @@ class Sheet(nn.Module):
         # A learned parameter may have left the range in which the sheet was probed.
         if rates is not None or (
             context.params.shape[-1]
-            and violated(points.real[..., [a for a, b in enumerate(imaginary) if b]] == 0)
+            and not holds(points.real[..., [a for a, b in enumerate(imaginary) if b]] == 0)
         ):
             imaginary = (False,) * len(imaginary)
         parts = self.parts if imaginary == self.imaginary and rates is None else (0, 1)

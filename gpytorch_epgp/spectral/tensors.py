@@ -11,11 +11,13 @@ from torch import Tensor, nn
 
 def to_bits(values: Any) -> Tensor:
     """Store float64 values as integers: `.to(device)` moves such a buffer, and `.float()` cannot round it."""
-    return torch.as_tensor(values, dtype=torch.float64).clone().contiguous().view(torch.int64)
+    values = values.double() if torch.is_tensor(values) else torch.as_tensor(values, dtype=torch.float64)
+    return values.clone().contiguous().view(torch.int64)
 
 
 def from_bits(bits: Tensor) -> Tensor:
-    return bits.view(torch.float64)
+    # A trace cannot hold a view with another dtype.
+    return torch.view_copy(bits, torch.float64) if torch.jit.is_tracing() else bits.view(torch.float64)
 
 
 def resize_buffers(module: nn.Module, names: Sequence[str], state: Mapping[str, Tensor], prefix: str) -> None:
@@ -23,16 +25,6 @@ def resize_buffers(module: nn.Module, names: Sequence[str], state: Mapping[str, 
     for name in names:
         if prefix + name in state:
             setattr(module, name, torch.empty_like(state[prefix + name], device=getattr(module, name).device))
-
-
-def violated(condition: Tensor) -> bool:
-    """Whether `condition` is false anywhere. Tensors on the meta device have no values to check."""
-    return not condition.is_meta and not bool(condition.all())
-
-
-def is_transformed() -> bool:
-    """Whether forward-mode autograd or a `torch.func` transform is at work."""
-    return torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
 
 
 def nonzero(values: Tensor) -> Tensor:

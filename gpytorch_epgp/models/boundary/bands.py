@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from torch import Tensor, nn
 
 from ...kernels.data_scales import NOISE_AVERSION
+from ...linalg.dense import identity
 from ...linalg.ridge import Ridge
 from ..fitting.task import LEAST_NOISE, NOISE_SCATTER, NUMERICAL_FAILURES, Task
 from .rows import Rows
@@ -64,7 +65,7 @@ class Bands:
         octaves = keys[:, :1]
         groups = nn.functional.one_hot(keys[:, 1].unique(return_inverse=True)[1]).to(keys)
         shared = [_LEVEL * torch.ones_like(octaves), _SLOPE * octaves, _BEND * octaves.square() / 2]
-        own = [_GROUP_LEVEL * groups, _GROUP_SLOPE * groups * octaves, _BAND * torch.eye(len(keys)).to(keys)]
+        own = [_GROUP_LEVEL * groups, _GROUP_SLOPE * groups * octaves, _BAND * identity(len(keys), keys)]
         self.design, self.task = torch.cat(shared + own, 1), task
         self.base, self.floors = torch.ones_like(keys[:, 0]), torch.zeros_like(keys[:, 0])
         self.coefficients = torch.zeros_like(self.design[0])

@@ -17,8 +17,8 @@ from ...kernels.inputs import Columns, domain_box, name_list
 from ...pde import PDESystem
 from ..checks import categories
 from ..checks.report import Check, Finding
-from ..field_gp import parameter_steps
 from ..fitting.task import Fitted, Task
+from ..predictors import parameter_steps
 from .measurements import Measured
 from .plans import region_kernels
 from .refinement import MOST_FEATURES, Refinement, Round

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ...boundary import Layout
+from ...internals import is_transformed
 from ...pde import PDESystem
 from ...spectral.frame import Frame
-from ...spectral.tensors import is_transformed
 from .categories import ExtrapolationWarning
 
 RUNAWAY = 10.0  # A field of this many times the data's deviation is no longer an estimate of it.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...kernels.inputs import Observations
 from ...linalg import LowRankOperator, as_exact
-from ...linalg.dense import semidefinite_root
+from ...linalg.dense import identity, semidefinite_root
 from ...linalg.ridge import Ridge
 from ...spectral.tensors import nonzero
 from ..fitting.task import Fitted
@@ -58,7 +58,7 @@ class HeldOut:
         for group in [] if groups is None else groups.unique():
             members = groups == group
             upper = torch.linalg.qr(self.root[:, members], "r").R
-            inverse = torch.linalg.solve_triangular(upper, torch.eye(len(upper)).to(upper), upper=True)
+            inverse = torch.linalg.solve_triangular(upper, identity(len(upper), upper), upper=True)
             errors[members], variances[members] = (
                 inverse @ (inverse.T @ self.weights[members]),
                 inverse.square().sum(1),
@@ -113,7 +113,7 @@ class HeldOut:
 
 def are_outliers(errors: Tensor, deviations: Tensor, spreads: Tensor) -> Tensor:
     """Whether a broad second source of error explains each of `errors` better than its own deviation does."""
-    inlier = torch.distributions.StudentT(_INLIER_FREEDOM, 0.0, 1.0, validate_args=False)
+    inlier = torch.distributions.StudentT(errors.new_tensor(_INLIER_FREEDOM), validate_args=False)
     deviations = deviations.clamp_min(1e-300)
     log_density = inlier.log_prob(errors / deviations) + (spreads / deviations).log()
     return (log_density < math.log(_OUTLIER_DENSITY)) & (

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...kernels import SolutionKernel, SolutionMean
 from ...kernels.feature_map import Basis, basis_columns
 from ...kernels.inputs import Observations
+from ...linalg.dense import identity
 from ...linalg.least_squares import SOLVING_CONDITION
 from ...linalg.ridge import Ridge
 from .task import LEAST_NOISE, NUMERICAL_FAILURES, Tick
@@ -65,7 +66,7 @@ class AtomBasis:
 
     def neighbourhood(self, number: int, raw: Tensor) -> Tensor:
         """The columns (rows, 1 + free, M, f) at `raw`, and then a small step along each free frequency."""
-        steps = _DIFFERENCE * torch.eye(1 + raw.shape[1]).to(raw)[[-1, *self.free[number]], None, :-1]
+        steps = _DIFFERENCE * identity(1 + raw.shape[1], raw)[[-1, *self.free[number]], None, :-1]
         return self.columns(number, (raw + steps).flatten(0, 1)).unflatten(1, (len(steps), -1))
 
 
@@ -164,12 +165,12 @@ class AtomFit:
 
     def blurred(self) -> Atoms:
         """Each atom as a cluster as wide as its frequency is uncertain, so that error bars allow for that."""
-        precision = self.linearised[0] + torch.eye(self.num_frequencies).to(self.design)
+        precision = self.linearised[0] + identity(self.num_frequencies, self.design)
         deviations = self.by_frequency(torch.linalg.pinv(precision, hermitian=True).diagonal().sqrt())
         atoms, frequencies, variances = self.atoms, {}, []
         for number, variance in atoms.by_sheet(atoms.variances).items():
             raw, axes = atoms.frequencies[number], self.basis.free[number]
-            steps = torch.eye(raw.shape[1]).to(raw)[axes] * math.sqrt(2 * len(axes))
+            steps = identity(raw.shape[1], raw)[axes] * math.sqrt(2 * len(axes))
             steps = torch.cat([steps, -steps]) if axes else raw.new_zeros(1, raw.shape[1])
             frequencies[number] = (raw + steps.unsqueeze(1) * deviations[number]).flatten(0, 1)
             variances.append(variance.repeat(len(steps)) / len(steps))

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...kernels import EPGPKernel, SEPGPKernel, SolutionKernel
 from ...kernels.data_scales import SCAN_ROWS, profile_evidence
 from ...kernels.inputs import Observations
+from ...linalg import as_exact
 from ...linalg.descent import adam, lbfgs
 from ..field_gp import solution_kernels
 from .objective import Objective
@@ -37,7 +38,9 @@ def train(kernel: Kernel, task: Task) -> Fitted:
             if not moved:
                 break
     if kernel is not parts[0]:
-        profile = profile_evidence(kernel(small.x).to_dense(), objective.mean.residual(small), task.sizes)
+        profile = profile_evidence(
+            as_exact(kernel(small.x)).to_dense(), objective.mean.residual(small), task.sizes
+        )
     objective.set_noise(profile.noise)
     for part in parts:
         if isinstance(part, EPGPKernel):

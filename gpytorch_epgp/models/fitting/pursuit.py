@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...linalg.dense import identity
 from .atoms import AtomBasis, AtomFit, Atoms, refine
 from .identifiability import is_identified
 from .task import Tick
@@ -154,7 +155,7 @@ class Pursuit:
     def _gains(self, number: int, gram: Tensor, residual: Tensor) -> Tensor:
         overlap = (self.columns[number] @ residual).unsqueeze(-1)
         ridge = _TWIN_RIDGE * self.grams[number].diagonal(dim1=1, dim2=2).mean(1) + 1e-12
-        matrix = gram + ridge[:, None, None] * torch.eye(gram.shape[1]).to(gram)
+        matrix = gram + ridge[:, None, None] * identity(gram.shape[1], gram)
         return (overlap * torch.linalg.solve_ex(matrix, overlap).result).sum((1, 2)).nan_to_num(0, 0, 0)
 
 

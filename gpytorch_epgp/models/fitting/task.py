@@ -15,6 +15,7 @@ from ...kernels import SolutionKernel, SolutionMean
 from ...kernels.data_scales import NOISE_AVERSION
 from ...kernels.inputs import Observations
 from ...kernels.readings import ReadingErrors
+from ...linalg.dense import identity
 from ...linalg.ridge import Ridge
 from ...spectral.features import OutOfRangeError
 from ..field_gp import FieldGP, solution_kernels
@@ -120,7 +121,7 @@ class Task:
         """That of the prior which holds the log noise variances near the mean of the well measured ones."""
         leads = ~self.exact & ~self.scarce
         leads = leads if leads.any() else torch.ones_like(leads)
-        centred = torch.eye(len(leads)).to(self.sizes) - leads.double() / leads.sum()
+        centred = identity(len(leads), self.sizes) - leads.double() / leads.sum()
         weights = torch.full_like(self.sizes, scatter).masked_fill(self.scarce, min(scatter, _SCARCE_SCATTER))
         return centred.T * (~self.exact / weights.square()) @ centred
 

@@ -1,0 +1,61 @@
+"""Hyperparameters that a sampler such as Pyro has drawn: with their gradients, and shared with the mean."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from typing import Any
+
+from gpytorch import Module
+from torch import Tensor, nn
+
+from ..internals import is_transformed
+
+
+def make_room(module: nn.Module, raw_name: str, value: Any) -> None:
+    """If `value` is part of a graph, turn the parameter into a buffer. A parameter would cut the graph."""
+    is_drawn = isinstance(value, Tensor) and (value.requires_grad or is_transformed())
+    if is_drawn and isinstance(raw := getattr(module, raw_name), nn.Parameter):
+        delattr(module, raw_name)
+        module.register_buffer(raw_name, raw.detach())
+
+
+def assign(module: nn.Module, raw_name: str, value: Tensor) -> None:
+    """Copy `value` into a parameter; or put it, with its graph, where `make_room` has been."""
+    raw = getattr(module, raw_name)
+    if isinstance(raw, nn.Parameter):
+        raw.detach().copy_(value.detach())
+    else:
+        setattr(module, raw_name, value.to(raw).expand(raw.shape))
+
+
+def detached(samples: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: value.detach() for name, value in samples.items()}
+
+
+def randomise_terms(kernel: Module) -> Module:
+    """Make a sum's or a product's terms ready for draws. GPyTorch skips them, and drops their gradients."""
+    for number, term in enumerate(kernel.kernels):
+        kernel.kernels[number] = term.to_random_module()
+    return kernel
+
+
+class Followers(threading.local):
+    """The private kernels of means, which wait for the next draw of a kernel's PDE parameters.
+
+    `pyro_sample_from_prior` copies each part of a model by itself, which leaves a `SolutionMean` with a
+    kernel that is not the model's. So all copies of the parameters share this object.
+    """
+
+    def __init__(self) -> None:
+        self.waiting: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+
+    def lead(self, params: nn.Module) -> None:
+        while self.waiting:
+            self.waiting.pop().params = params
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Followers:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Followers, ()

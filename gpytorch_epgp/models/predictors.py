@@ -1,0 +1,103 @@
+"""The models behind `FieldGP.predict`: one posterior, seen through other outputs and at moved parameters."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from gpytorch.means import Mean, ZeroMean
+from torch import Tensor
+
+from ..kernels import RegionKernel, SolutionMean
+from ..kernels.composite import observing, solution_kernels
+from ..linalg import as_exact
+from ..linalg.tracking import Snapshot, Transient
+from ..spectral.features import OutOfRangeError
+
+# In a raw parameter, which is about a logarithm. An undetermined one is taken to be this uncertain.
+_LONGEST_STEP = 1.0
+_CACHED_OUTPUTS = 4  # Factorisations are kept for so many choices of outputs.
+
+
+def parameter_steps(covariance: Tensor) -> Tensor:
+    """A deviation along each axis of the raw parameters' `covariance`, in the columns."""
+    variances, axes = torch.linalg.eigh(covariance)
+    return axes * variances.clamp(0, _LONGEST_STEP**2).sqrt()
+
+
+class Predictors(Transient):
+    """Those of a `FieldGP` in its present state, by outputs. `build` makes a `FieldGP`."""
+
+    def __init__(self, model: Any, build: Callable[..., Any]) -> None:
+        self.build, self.state = build, Snapshot(_state(model))
+        self.models: dict[tuple[str, ...], list[Any]] = {}
+
+    def stand_for(self, model: Any) -> bool:
+        return self.state.matches(_state(model))
+
+    def of(self, model: Any, outputs: tuple[str, ...]) -> list[Any]:
+        """One at the fitted parameters, then one a deviation to each side along each of their axes."""
+        if (found := self.models.get(outputs)) is None:
+            first = self._observing(model, outputs)
+            found = [first, *filter(None, (_moved(first, *each) for each in enumerate(_steps(model))))]
+            self.models = dict([*self.models.items(), (outputs, found)][-_CACHED_OUTPUTS:])
+        return found
+
+    def _observing(self, model: Any, outputs: Sequence[str]) -> Any:
+        """The same posterior as an indexed model, with `outputs` after the model's own."""
+        if not len(outputs):
+            raise ValueError("outputs is empty. Leave it out to predict the fields.")
+        joint, own = observing(model.covar_module, outputs), model.mean_module
+        mean: Mean = ZeroMean()
+        if isinstance(own, SolutionMean):
+            source = solution_kernels(joint)[0]
+            if own.kernel is not solution_kernels(model.covar_module)[0]:
+                source = observing(own.kernel, outputs).to(model.noise.device, torch.float64)
+            mean = SolutionMean(source, constant=own.constants is not None).to(model.noise)
+            mean.load_state_dict(own.state_dict())
+        elif not isinstance(own, ZeroMean):
+            raise TypeError(
+                f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
+            )
+        data = model.measured
+        scales = None if data.noise_scales is None or not data.observed.any() else data.scales.unsqueeze(-1)
+        x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
+        if not len(y):
+            x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
+        errors = model.errors and model.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
+        twin = self.build(x, y, joint, mean, errors, scales).eval()
+        count = twin.columns.num_outputs - model.columns.num_outputs
+        twin.noise = torch.cat([model.noise.detach(), model.noise.new_ones(count)])
+        return twin.requires_grad_(False)
+
+
+def _steps(model: Any) -> list[Tensor]:
+    if model.param_steps is None:
+        return []
+    steps = model.param_steps.T.to(model.train_targets.device)  # `model.to` does not reach them.
+    return [*steps, *-steps]
+
+
+def _state(model: Any) -> list[Tensor]:
+    state = [*model.parameters(), *model.buffers(), *model.train_inputs, *_steps(model)]
+    if isinstance(model.mean_module, SolutionMean):
+        state.append(model.mean_module.kernel.params.stacked())
+    return [*state, model.train_targets.nan_to_num(math.inf)]
+
+
+def _moved(model: Any, number: int, step: Tensor) -> Any:
+    """A copy with `step` added to the raw parameters, or None if the equations do not allow that."""
+    twin = copy.deepcopy(model)
+    kernel = solution_kernels(twin.covar_module)[0]
+    for name, change in zip(kernel.params.learned, step, strict=True):
+        kernel.params.raw(name).data += change
+    if isinstance(kernel, RegionKernel):
+        kernel.take_moved(number)
+    try:
+        as_exact(twin.forward(twin.train_inputs[0][:1]).lazy_covariance_matrix).to_dense()
+    except OutOfRangeError:
+        return None
+    return twin
