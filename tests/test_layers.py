@@ -21,6 +21,7 @@ ORDER = [
     "kernels",
     "models",
     "plot",
+    "botorch",
 ]
 ALSO_BANNED = {
     "algebra": TORCH | GPYTORCH,
@@ -49,6 +50,11 @@ def test_a_layer_imports_only_those_above_it(layer):
     imported = {name for path in paths for name in imported_by(path)}
     assert imported
     assert not imported & {*ORDER[ORDER.index(layer) + 1 :], *ALSO_BANNED.get(layer, ())}
+
+
+def test_the_package_imports_without_botorch():
+    """No layer imports it either, since the last one shares its name."""
+    assert "botorch" not in set(imported_by(ROOT / "__init__.py"))
 
 
 def test_no_modules_import_each_other_in_a_circle():
