@@ -23,3 +23,11 @@ def test_quickstart_prints_finite_results(capsys, tmp_path, monkeypatch):
 
 def test_disc_matches_the_analytic_solution(capsys):
     assert float(re.search(r"largest error: (\S+)", run("disc.py", capsys))[1]) < 1e-5
+
+
+def test_next_sensors_beat_random_ones(capsys, botorch):
+    torch.set_default_dtype(torch.float32)
+    runpy.run_path(str(EXAMPLES / "next_sensors.py"))["main"](random_draws=3)
+    printed = capsys.readouterr().out
+    placed, random = (float(re.search(rf"{way}: (\S+)", printed)[1]) for way in ("BoTorch", "random"))
+    assert placed < 0.8 * random
