@@ -17,6 +17,7 @@ nav:
       - regions.md
       - boundaries.md
       - compatibility.md
+      - botorch.md
       - scaling.md
       - plotting.md
       - sharp-bits.md
