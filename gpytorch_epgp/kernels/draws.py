@@ -2,22 +2,44 @@
 
 from __future__ import annotations
 
+import sys
 import threading
+import traceback
 import weakref
 from typing import Any
 
+import torch
 from gpytorch import Module
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
 from ..internals import is_transformed
+from ..spectral.features import OutOfRangeError
+
+_FAILURES = (NotPSDError, NanError, OutOfRangeError)
 
 
 def make_room(module: nn.Module, raw_name: str, value: Any) -> None:
     """If `value` is part of a graph, turn the parameter into a buffer. A parameter would cut the graph."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "Priors cannot be sampled inside a trace: GPyTorch copies the model, and the trace loses the "
+            "copy's buffers. Pass jit_compile=False, or use an ELBO without Jit."
+        )
     is_drawn = isinstance(value, Tensor) and (value.requires_grad or is_transformed())
     if is_drawn and isinstance(raw := getattr(module, raw_name), nn.Parameter):
         delattr(module, raw_name)
         module.register_buffer(raw_name, raw.detach())
+        if integrator := sys.modules.get("pyro.ops.integrator"):
+            integrator.register_exception_handler(__name__, _is_divergence, warn_on_overwrite=False)
+
+
+def _is_divergence(error: BaseException) -> bool:
+    """Whether a wild step has left this package's range. NUTS then turns back, and does not stop."""
+    error = error.__cause__ or error  # Pyro wraps a ValueError in another.
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_own = frame.f_globals["__name__"].startswith("gpytorch_epgp.")
+    return is_own and isinstance(error, _FAILURES)
 
 
 def assign(module: nn.Module, raw_name: str, value: Tensor) -> None:

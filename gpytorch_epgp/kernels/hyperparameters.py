@@ -12,6 +12,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..guards import violated
+from ..spectral.features import OutOfRangeError
 from .draws import assign, make_room
 
 
@@ -80,7 +81,7 @@ def set_constrained(module: gpytorch.Module, name: str, value: Any, clamp: bool 
             value <= lower, lower + inside, torch.where(value >= upper, upper - inside, value)
         )
     if violated((value > lower) & (value < upper)):
-        raise ValueError(
+        raise OutOfRangeError(
             f"{name} must lie inside its constraint {constraint}, but got {value.flatten()[:4].tolist()}."
         )
     assign(module, f"raw_{name}", constraint.inverse_transform(value))
@@ -90,7 +91,7 @@ def broadcast_value(name: str, value: Any, like: Tensor) -> Tensor:
     value = value if torch.is_tensor(value) else torch.as_tensor(value, dtype=torch.float64)
     value = value.to(like.device, torch.float64)
     if violated(value.isfinite()):
-        raise ValueError(f"{name} must be finite.")
+        raise OutOfRangeError(f"{name} must be finite.")
     try:
         return value.expand(like.shape)
     except RuntimeError:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..guards import violated
 from ..internals import LoadingHooks
+from ..spectral.features import OutOfRangeError
 from ..spectral.tensors import from_bits, to_bits
 from .draws import Followers, assign, detached, make_room
 from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
@@ -101,7 +102,7 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
         if name not in self.from_zero:
             raw = (raw / from_bits(self.start_bits)[self.names.index(name)]).log()
         if violated(raw.isfinite()):
-            raise ValueError(
+            raise OutOfRangeError(
                 f"{name!r} keeps the sign that it started with. To let it change, give it a constraint."
             )
         assign(self, f"raw_{name}", raw)

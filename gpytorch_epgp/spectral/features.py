@@ -21,7 +21,7 @@ Pair = tuple[Tensor, Tensor | None]  # Real and imaginary part; None stands for 
 
 
 class OutOfRangeError(ValueError):
-    """An input lies where the kernel diverges or overflows."""
+    """An input or a hyperparameter lies where the kernel diverges, overflows or is not defined."""
 
 
 def require_in_range(condition: Tensor, message: str) -> None:

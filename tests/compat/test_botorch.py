@@ -267,10 +267,7 @@ def test_the_model_and_its_copy_do_not_touch_each_other():
     agree(pickle.loads(pickle.dumps(adapter)).posterior(x), expected, 1e-12)
 
 
-NO_EXCESS = pytest.mark.xfail(strict=True, reason="With reading errors, sample_posterior omits the excess.")
-
-
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[NO_EXCESS] * (n == "groups")) for n in MODELS])
+@pytest.mark.parametrize("name", MODELS)
 def test_paths_have_the_posteriors_moments(name):
     model = fitted(name)
     adapters, x = [as_botorch(model)], points(model, 3)
