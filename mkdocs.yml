@@ -8,6 +8,11 @@ theme:
 
 nav:
   - Home: index.md
+  - Worked cases:
+      - temperature.md
+      - sound.md
+      - magnetic.md
+      - plate.md
   - Manual:
       - equations.md
       - data.md
