@@ -1,15 +1,20 @@
-"""The code in the README, the manual and the docstrings runs, under torch's defaults as users have them."""
+"""The code in the README, the manual and the docstrings runs, under torch's defaults as users have them.
+
+The worked cases must also print what their pages say, and find their truth within the error bars.
+"""
 
 import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import sys
 import textwrap
 import types
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot
@@ -18,6 +23,9 @@ import gpytorch_epgp
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+OUTPUT = re.compile(r"^```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(\d+\.?\d*)")
+PICTURES = runpy.run_path(str(ROOT / "docs/pictures.py"))
 PUBLIC = {name: getattr(gpytorch_epgp, name) for name in gpytorch_epgp.__all__}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
@@ -42,6 +50,7 @@ def run_page(page, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", module)
     for source in blocks(page):
         exec(compile(source, str(page), "exec", dont_inherit=True), vars(module))
+    return module
 
 
 @pytest.fixture(autouse=True)
@@ -54,9 +63,85 @@ def as_a_user(seeded_float64, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page) and page.stem not in PICTURES["CASES"]],
+    ids=lambda page: page.name,
+)
 def test_page(page, monkeypatch):
     run_page(page, monkeypatch)
+
+
+def assert_found(mean, std, truth, within):
+    """The error is a small share of the truth's spread, and the error bars hold it without being idle."""
+    assert mean.shape == std.shape == truth.shape
+    error = abs(mean - truth)
+    assert error.mean() < within * truth.std()
+    assert np.mean(error < 2 * std) >= 0.85
+    assert std.mean() < 10 * error.mean()
+
+
+def check_temperature(page):
+    kappa, error = page.model.params["kappa"], page.model.param_errors["kappa"]
+    assert abs(kappa - 6e-7) < 3 * error < 0.05 * 6e-7
+    assert_found(page.T, page.T_std, page.true_T, within=0.02)
+    assert_found(page.flux, page.flux_std, page.true_flux, within=0.02)
+
+
+def check_sound(page):
+    assert_found(page.p, page.p_std, page.true_p, within=0.12)
+    assert_found(page.response, page.response_std, page.true_response, within=0.1)
+
+
+def check_magnetic(page):
+    for z in (100, 300):
+        mean, std = page.model.mean_and_std({"x": page.x, "y": page.y, "z": z})
+        assert_found(mean, std, page.truth(page.x, page.y, z), within=0.07)
+
+
+def check_plate(page):
+    truth = page.truth(*page.elsewhere.T)
+    assert abs(page.solved.mean_and_std(page.elsewhere)[0] - truth).max() < 1e-6
+    assert_found(page.T, page.T_std, truth, within=0.01)
+
+
+def agrees(stated, printed):
+    """The same words, and numbers within 5% or a unit of the last digit, since machines round differently."""
+    ours, theirs = NUMBER.split(stated), NUMBER.split(printed)
+    return ours[::2] == theirs[::2] and all(
+        float(b) == pytest.approx(float(a), rel=0.05, abs=1.01 * 0.1 ** len(a.partition(".")[2]))
+        for a, b in zip(ours[1::2], theirs[1::2], strict=True)
+    )
+
+
+@pytest.mark.filterwarnings("error::gpytorch_epgp.FitWarning")
+@pytest.mark.parametrize("case", PICTURES["CASES"])
+def test_worked_case(case, monkeypatch, capsys, tmp_path):
+    path = ROOT / "docs" / f"{case}.md"
+    globals()[f"check_{case}"](run_page(path, monkeypatch))
+    printed = capsys.readouterr().out.splitlines()
+    (stated,) = OUTPUT.findall(path.read_text("utf-8"))
+    for line in stated.splitlines():
+        assert any(agrees(line, each) for each in printed), f"The page no longer prints {line!r}."
+    assert_stored(pyplot.gcf(), case, tmp_path)
+
+
+@pytest.mark.filterwarnings("error::gpytorch_epgp.FitWarning")
+def test_first_example(tmp_path):
+    names = {}
+    exec(PICTURES["blocks"]("index")[0], names)
+    x, t = np.random.default_rng(1).uniform(size=(2, 500))
+    truth = np.exp(-50 * (x - t) ** 2) - np.exp(-50 * (x + t - 1) ** 2)
+    assert_found(*names["model"].mean_and_std({"x": x, "t": t}), truth, within=0.1)
+    assert_stored(PICTURES["front"](names), "front", tmp_path)
+
+
+def assert_stored(figure, name, folder):
+    """The stored picture is small and has the figure's shape. Its pixels depend on matplotlib's version."""
+    stored, fresh = ROOT / "docs/pictures" / f"{name}.png", folder / "fresh.png"
+    PICTURES["save"](figure, fresh)
+    assert pyplot.imread(stored).shape == pyplot.imread(fresh).shape
+    assert stored.stat().st_size < 60_000
 
 
 def test_blocks_share_names_and_a_failure_names_its_line(tmp_path, monkeypatch):
