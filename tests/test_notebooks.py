@@ -18,7 +18,7 @@ def code_cells(path):
 
 @pytest.mark.notebooks
 @each_notebook
-def test_runs_in_quick_mode(path, tmp_path, monkeypatch):
+def test_runs_in_quick_mode_without_its_install_cell(path, tmp_path, monkeypatch):
     nbclient = pytest.importorskip("nbclient")
     nbformat = pytest.importorskip("nbformat")
     pytest.importorskip("ipykernel")
@@ -26,6 +26,7 @@ def test_runs_in_quick_mode(path, tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.remove(next(cell for cell in notebook.cells if cell.cell_type == "code"))
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
@@ -44,6 +45,18 @@ def test_stored_outputs_are_complete_small_and_clean(path):
 def test_all_seven_share_one_install_cell():
     assert len(NOTEBOOKS) == 7
     assert len({"".join(code_cells(path)[0]["source"]) for path in NOTEBOOKS}) == 1
+
+
+def test_install_cell_leaves_an_installed_package_alone(monkeypatch):
+    commands = []
+    monkeypatch.setattr(subprocess, "check_call", commands.append)
+    exec("".join(code_cells(NOTEBOOKS[0])[0]["source"]), {})
+    assert not commands
+
+
+def test_only_the_svgp_notebook_looks_for_a_gpu():
+    sources = {path.stem: str([cell["source"] for cell in code_cells(path)]) for path in NOTEBOOKS}
+    assert [name for name, source in sources.items() if "cuda" in source] == ["5_svgp"]
 
 
 @pytest.fixture
