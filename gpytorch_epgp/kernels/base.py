@@ -256,9 +256,10 @@ class SolutionKernel(LoadingHooks, Kernel):
         right = feature_root(x2, bases, self.columns, left.dtype, bool(self.batch_shape))
         return (to_dense(left) * to_dense(right)).sum(-1) if diag else low_rank_product(left, right)
 
+    @checks_together()
     def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
         x1, x2 = self.points(x1), None if x2 is None else self.points(x2)
-        for x in (x1,) if x2 is None else (x1, x2):
+        for x in (x1,) if x2 is None or x2 is x1 else (x1, x2):
             self.checked(x)  # Evaluation is lazy, and a mistake should be reported where it is made.
         x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
         if diag and x2 is not None and x2.dim() > x1.dim():

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..guards import violated
+from ..guards import require, violated
 from .tables import as_points, as_tensor
 
 MOST_FEATURES, MOST_DENSE_ROWS = 200_000, 40_000
+_NOT_FINITE = "Inputs hold NaN or infinite values. Remove those rows; only targets may be NaN."
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,9 @@ class Columns:
         self.check_count(x.shape[-1])
         if x.is_complex():
             raise ValueError("Inputs must be real, but are complex.")
-        if violated(x.isfinite()):
-            raise ValueError(
-                "Inputs hold NaN or infinite values. Remove those rows; only targets may be NaN."
-            )
+        require(x.isfinite(), lambda: ValueError(_NOT_FINITE))
         index = x[..., -1]
+        # This check cannot wait: a device does not survive an index out of range.
         if self.indexed and violated((index == index.long()) & (index >= 0) & (index < self.num_outputs)):
             raise ValueError(
                 f"The last input column is the output index, an integer from 0 to {self.num_outputs - 1}, "
@@ -57,8 +56,11 @@ class Columns:
 def check_resolved(box: Tensor, dtype: torch.dtype) -> None:
     """Refuse a `dtype` that has fewer than a thousand values along a side of `box` (2, n)."""
     width = box[1] - box[0]
-    if violated((width == 0) | (box.abs().amax(0) * torch.finfo(dtype).eps <= 1e-3 * width)):
-        raise ValueError(f"{dtype} cannot resolve inputs so far from zero, such as timestamps. Use float64.")
+    message = f"{dtype} cannot resolve inputs so far from zero, such as timestamps. Use float64."
+    require(
+        (width == 0) | (box.abs().amax(0) * torch.finfo(dtype).eps <= 1e-3 * width),
+        lambda: ValueError(message),
+    )
 
 
 @dataclass(frozen=True)

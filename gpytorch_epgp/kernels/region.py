@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..boundary import Layout
-from ..guards import violated
+from ..guards import checks_together, violated
 from ..pde import PDESystem
 from ..spectral.frame import Context
 from ..spectral.tensors import from_bits, resize_buffers, to_bits
@@ -99,6 +99,7 @@ class RegionKernel(MeasureKernel):
         bases += [each.basis(torch.ones_like(each.labels[0]), context) for each in self.sources.placed]
         return bases + super().constants(context)
 
+    @checks_together()
     def dictionary_at(self, x: Tensor, index: Tensor | None = None) -> Tensor:
         """Its features (N, outputs, F) at the coordinates `x` (N, n)."""
         combinations, tensors = _combinations(self.dictionary(super().context()))

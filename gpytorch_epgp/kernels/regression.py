@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..guards import checks_together
 from ..linalg.blocks import gram
 from ..linalg.ridge import Ridge
 from ..spectral.tensors import nonzero
@@ -91,6 +92,7 @@ class _State(NamedTuple):
         return parts if rows.noise_scales is None else [part / rows.scales.unsqueeze(-1) for part in parts]
 
 
+@checks_together()
 def regression(
     kernel: MeasureKernel,
     mean: SolutionMean,

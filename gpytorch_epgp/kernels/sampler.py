@@ -39,6 +39,7 @@ class Pool(NamedTuple):
     boxes: Tensor  # (M,): where in its family's unit cube it lies
 
     def select(self, index: Tensor) -> Pool:
+        index = index.nonzero()[:, 0] if index.dtype == torch.bool else index  # One wait for the device.
         return Pool(*(each[index] for each in self))
 
 
@@ -120,7 +121,7 @@ class Sampler:
         for size in _POOL_SIZES:
             counts = []
             for number, grid in enumerate(self.grids):
-                own = pool.families == number
+                (own,) = (pool.families == number).nonzero(as_tuple=True)
                 table = needed.new_zeros(math.prod(grid)).index_add(0, pool.boxes[own], size * needed[own])
                 counts.append(_blurred(table.reshape(grid)).flatten())
             pool, repeats = self._pool(counts)
@@ -217,9 +218,9 @@ def _leverages(levels: Tensor, features: Tensor, rows: int) -> Tensor:
 
     The ratio s gives s / (1 + s). Where the rows cannot resolve so many cells, what they leave acts as noise.
     """
-    shift = 0.0
+    shift = levels.new_zeros(())
     for step in (32, 16, 8, 4, 2, 1, 0.5):
-        shift += step * bool((levels - shift - step).clamp_min(-60).sigmoid() @ features > rows)
+        shift += step * ((levels - shift - step).clamp_min(-60).sigmoid() @ features > rows)
     return (levels - shift).clamp_min(-60).sigmoid()
 
 

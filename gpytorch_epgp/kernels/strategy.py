@@ -11,6 +11,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..guards import checks_together
 from ..internals import unwrapped
 from ..linalg import ExactPredictionStrategy, as_exact
 from .draws import randomise_terms
@@ -35,6 +36,7 @@ class _Combination:
     def to_random_module(self) -> Kernel:
         return randomise_terms(super().to_random_module())  # type: ignore[misc]
 
+    @checks_together()
     def terms(self, x1: Tensor, x2: Tensor, diag: bool, **params: Any) -> list[Any]:
         values = [kernel(x1, x2, diag=diag, **params) for kernel in self.kernels]
         return [to_dense(each) if diag else as_exact(each) for each in values]

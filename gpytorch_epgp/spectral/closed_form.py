@@ -9,7 +9,6 @@ import sympy as sp
 import torch
 from torch import Tensor, nn
 
-from ..guards import holds
 from .frame import Context
 from .polynomials import Powers, RationalFunctions, terms_of
 
@@ -111,11 +110,6 @@ def paired_terms(
     products = products.flatten(-4, -3) * products.new_tensor(signs)[:, None, None]
     summed = products.new_zeros(*products.shape[:-3], len(places), *products.shape[-2:])
     return list(places), summed.index_add(-3, torch.tensor(targets, device=products.device), products)
-
-
-def real_if_possible(values: Tensor) -> Tensor:
-    """Real arithmetic is several times cheaper on tables over pairs."""
-    return values.real if holds(values.imag == 0) else values
 
 
 class ClosedForm(nn.Module):

@@ -10,7 +10,8 @@ import sympy as sp
 import torch
 from torch import Tensor, nn
 
-from .closed_form import ClosedForm, Expansion, Pairs, paired_terms, real_if_possible
+from ..guards import holds
+from .closed_form import ClosedForm, Expansion, Pairs, paired_terms
 from .features import require_in_range
 from .frame import Context
 from .polynomials import Powers, RationalFunctions, lowered, monomial, terms_of
@@ -49,6 +50,11 @@ class _Branch(nn.Module):
         values = params.unbind(-1)
         root = self.chart.roots([params.new_zeros(())] * len(self.chart.free), values)[..., self.branch]
         return self.exponent([root, *values]), self.expansion.coefficients([root, *values])
+
+    def real_if_possible(self, values: Tensor) -> Tensor:
+        """Real arithmetic is several times cheaper on tables over pairs. Only a CPU is asked for values."""
+        is_real = self.chart.degree == 1 and self.exponent.is_real and self.expansion.coefficients.is_real
+        return values.real if is_real or (values.is_cpu and holds(values.imag == 0)) else values
 
     def is_tame(self, params: Tensor) -> bool:
         """Whether each Re z keeps one sign at high frequency, so that a quadratic bounds its growth."""
@@ -109,7 +115,7 @@ class GaussianMoments(ClosedForm):
         evaluated: list[tuple[_Branch, Tensor, Tensor]] = []
         for branch in self.branches:
             branch.chart.check(context.params)
-            point, outputs = map(real_if_possible, branch(context.params))
+            point, outputs = map(branch.real_if_possible, branch(context.params))
             evaluated.append((branch, point, outputs))
         total = None
         for (first, z1, left), (second, z2, right) in itertools.product(evaluated, repeat=2):

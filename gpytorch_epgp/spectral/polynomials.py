@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import sympy as sp
 import torch
 from torch import Tensor, nn
 
+from ..guards import holds
 from .tensors import from_bits, nonzero, to_bits
 
 Powers = tuple[int, ...]
@@ -73,6 +75,11 @@ class RationalFunctions(nn.Module):
     @property
     def is_constant(self) -> bool:
         return not any(self.monomials[-1])
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether all coefficients are."""
+        return holds(from_bits(self.coefficient_bits)[..., 1] == 0)
 
     def forward(self, values: Sequence[Tensor]) -> Tensor:
         """The array at `values`, which broadcast: (..., *shape). It is finite even at poles."""

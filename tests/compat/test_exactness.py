@@ -8,9 +8,10 @@ import torch
 from gpytorch.kernels import LCMKernel, MaternKernel, MultitaskKernel, RBFKernel, ScaleKernel
 from linear_operator.utils.warnings import NumericalWarning
 
-from gpytorch_epgp import SumKernel, fit
+from gpytorch_epgp import EPGPKernel, ExactProductKernel, SEPGPKernel, SumKernel, fit
 from gpytorch_epgp.linalg import ExactPredictionStrategy, LowRankOperator
 from tests.compat.cases import (
+    HEAT,
     KERNELS,
     Exact,
     check_posterior,
@@ -187,3 +188,28 @@ def test_variances_by_conjugate_gradients_come_with_a_warning():
     )
     with torch.no_grad(), pytest.warns(NumericalWarning, match="SumKernel"):
         model.eval()(torch.rand(3, 2))
+
+
+PRODUCTS = {
+    "finite": lambda: EPGPKernel(HEAT, 12, scale=2.0) * SEPGPKernel(HEAT, 6),
+    "scaled": lambda: ScaleKernel(EPGPKernel(HEAT) * ScaleKernel(SEPGPKernel(HEAT, 6))),
+    "of sums": lambda: (EPGPKernel(HEAT, 8) + EPGPKernel(HEAT)) * EPGPKernel(HEAT, 4) * SEPGPKernel(HEAT, 2),
+    "in a sum": lambda: EPGPKernel(HEAT, 4) * SEPGPKernel(HEAT, 2) + ScaleKernel(EPGPKernel(HEAT)),
+    "stock first": lambda: ExactProductKernel(gpytorch.kernels.LinearKernel(), EPGPKernel(HEAT, 12)),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("make", PRODUCTS.values(), ids=PRODUCTS)
+def test_products_are_exact(make):
+    model = exact_model(make(), 801, 1e-4)
+    x, y = *model.train_inputs, model.train_targets
+    close(evidence(model), dense_reference(model.covar_module, x, y, 1e-4, x[:1])[0], 1e-8)
+    check_posterior(model, 1e-4)
+
+
+def test_a_product_multiplies_its_factors():
+    first, second, x = EPGPKernel(HEAT, 12), SEPGPKernel(HEAT, 6), torch.rand(5, 2)
+    expected = first(x).to_dense() * second(x).to_dense()
+    close((first * second)(x, x[:3]).to_dense(), expected[:, :3])
+    close((first * second)(x, diag=True), expected.diagonal())
