@@ -1,8 +1,13 @@
 """Run experiments and print their tables as Markdown."""
 
 import argparse
+import os
 import platform
+import subprocess
+import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,6 +16,18 @@ from gpytorch_epgp import FitWarning
 
 from .experiments import EXPERIMENTS
 from .harness import Settings, timed
+
+
+def in_own_process(arguments: argparse.Namespace, name: str) -> str:
+    """What one experiment prints."""
+    options = {key: getattr(arguments, key) for key in ("quick", "data", "against", "ours_only")}
+    flags = [
+        f"--{key.replace('_', '-')}" + f"={value}" * (value is not True)
+        for key, value in options.items()
+        if value
+    ]
+    command, environment = [sys.executable, "-m", "benchmarks", name, *flags], {"OMP_NUM_THREADS": "1"}
+    return subprocess.check_output(command, env=os.environ | environment, text=True)
 
 
 def main() -> None:
@@ -26,11 +43,17 @@ def main() -> None:
     parser.add_argument(
         "--ours-only", action="store_true", help="leave out the slow literal and PINN baselines"
     )
+    parser.add_argument("--jobs", type=int, default=1, help="experiments at a time, each with one thread")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments {sorted(unknown)}; choose from {', '.join(EXPERIMENTS)}")
     if arguments.data is not None and not arguments.data.is_dir():
         parser.error(f"--data: {arguments.data} is not a folder")
+    if arguments.jobs > 1:
+        with ThreadPoolExecutor(arguments.jobs) as pool:
+            for output in pool.map(partial(in_own_process, arguments), arguments.names or EXPERIMENTS):
+                print(output, flush=True)
+        return
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", FitWarning)  # The experiment "warnings" counts them.
     settings = Settings(arguments.quick, arguments.data, arguments.against, arguments.ours_only)

@@ -8,6 +8,8 @@ import importlib
 import pkgutil
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 import textwrap
 import types
@@ -27,6 +29,7 @@ OUTPUT = re.compile(r"^```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(\d+\.?\d*)")
 PICTURES = runpy.run_path(str(ROOT / "docs/pictures.py"))
 PUBLIC = {name: getattr(gpytorch_epgp, name) for name in gpytorch_epgp.__all__}
+FIRST_RELEASE = "60f21af"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     gpytorch_epgp,
@@ -69,6 +72,23 @@ def as_a_user(seeded_float64, tmp_path, monkeypatch):
     ids=lambda page: page.name,
 )
 def test_page(page, monkeypatch):
+    run_page(page, monkeypatch)
+
+
+def git(*arguments):
+    """What git prints, or nothing where there is no git or no such history."""
+    run = shutil.which("git") and subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)
+    return run.stdout.decode() if run else ""
+
+
+FIRST_PAGES = git("grep", "--name-only", "```python", FIRST_RELEASE, "--", "README.md", "docs/*.md").split()
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "ignore::gpytorch_epgp.FitWarning")
+@pytest.mark.parametrize("name", FIRST_PAGES)
+def test_page_of_the_first_release(name, monkeypatch, tmp_path):
+    (page := tmp_path / "page.md").write_text(git("show", name), encoding="utf-8")
+    assert blocks(page)
     run_page(page, monkeypatch)
 
 

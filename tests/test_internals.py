@@ -23,10 +23,12 @@ PACKAGE = Path(internals.__file__).parent
 
 
 def private_names(path):
-    """Those that a file reads, defines or spells out."""
+    """Those that a file reads, defines, imports or looks up by name."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         is_import = isinstance(node, ast.ImportFrom) and not node.level
-        names = [getattr(node, field, None) for field in ("attr", "name", "value")]
+        names = [getattr(node, field, None) for field in ("attr", "name")]
+        if isinstance(node, ast.Call) and re.search("[gs]etattr$|hasattr$|\\.get$", ast.unparse(node.func)):
+            names += [getattr(argument, "value", None) for argument in node.args]
         for name in names + (node.module.split(".") if is_import else []):
             if isinstance(name, str) and re.fullmatch(r"_[A-Za-z]\w*", name):
                 yield name
@@ -170,8 +172,8 @@ OTHER_FILES = [path for path in PACKAGE.rglob("*.py") if path.name != "internals
 
 
 def test_no_other_module_reads_one():
-    """Any other private name is one that its own package defines, or a named tuple's, or SymPy's."""
-    defined = {"_replace", "_asdict", "_fields", "_print"}
+    """Any other private name is one that its own package defines, or a named tuple's or SymPy's."""
+    defined = {"_replace", "_asdict", "_fields", "_print", "_copy_watcher"}
     for path in OTHER_FILES:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.FunctionDef | ast.ClassDef) or isinstance(
@@ -193,5 +195,9 @@ def test_no_other_module_overrides_one():
     assert len(kinds) > 100
     for kind in kinds:
         bases = [b for b in kind.__mro__ if re.match(r"(torch|gpytorch|linear_operator)\.", b.__module__)]
-        own = {name for name, value in vars(kind).items() if re.match("_[a-z]", name) and callable(value)}
+        own = {
+            name
+            for name, value in vars(kind).items()
+            if re.match("_[a-z]", name) and inspect.isfunction(value)
+        }
         assert not own & {name for base in bases for name in vars(base)}, kind

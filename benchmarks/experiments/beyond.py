@@ -91,7 +91,7 @@ def inverse(settings: Settings) -> Iterator[Table]:
             model, seconds = fitted(
                 problem, system_of(problem, conditions, c=(2.0, 0.5)[seed % 2]), learn=["c"]
             )
-            runs.append((abs(model.covar_module.params["c"].item() - 1), model.param_errors["c"], seconds))
+            runs.append((abs(model.params["c"] - 1), model.param_errors["c"], seconds))
         close = sum(error < 0.005 for error, _, _ in runs)
         held = sum(error < 1.96 * deviation for error, deviation, _ in runs)
         table.add(

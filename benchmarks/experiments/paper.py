@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from statistics import median
 
 import torch
 
@@ -16,6 +17,7 @@ from ..harness import (
     fitted,
     held_out_rmse,
     median_fit,
+    rmse,
     system_of,
     thinned,
     timed,
@@ -23,6 +25,7 @@ from ..harness import (
     with_seconds,
 )
 from ..problems import Problem
+from ..trial import trials_at
 
 
 def maxwell(settings: Settings) -> Iterator[Table]:
@@ -125,17 +128,29 @@ def wave_kinds(settings: Settings) -> Iterator[Table]:
     yield table
 
 
+def _older_fit(settings: Settings, each: list[Problem]) -> str:
+    """The median RMSE and seconds of the commit named with --against."""
+    with trials_at(settings.against) as older:
+        runs = [(rmse(run[1], p.y_test), run[0]) for p in each if (run := older(vars(p)))]
+    return with_seconds(tuple(map(median, zip(*runs, strict=True)))) if runs else ""
+
+
 def heat(settings: Settings) -> Iterator[Table]:
     table = Table(
         "Heat in 1-D: RMSE on the 101 x 51 grid.",
-        ["data", "points", "`fit`, median of 5 seeds", "literal, seed 0", "PINN, seed 0"],
+        ["data", "points", "`fit`, median of 5 seeds", "literal, seed 0", "PINN, seed 0", "older"],
     )
     for initial, count in settings.some([(False, 64), (False, 16), (True, 16), (True, 64)]):
         each = [problems.heat_1d(count, seed, initial=initial) for seed in settings.seeds(5)]
         literal = with_seconds(settings.slow(partial(LiteralEPGP, each[0]), 300))
         pinn = with_seconds(settings.slow(partial(PINN, each[0]), None)) if count == 64 else ""
         table.add(
-            "at t = 0" if initial else "scattered", count, with_seconds(median_fit(each)), literal, pinn
+            "at t = 0" if initial else "scattered",
+            count,
+            with_seconds(median_fit(each)),
+            literal,
+            pinn,
+            _older_fit(settings, each),
         )
     yield table
 
@@ -172,7 +187,10 @@ def membrane(settings: Settings) -> Iterator[Table]:
         "`fit`, walls and rest declared", with_seconds(median_fit([problem], lambda p: system_of(p, clamped)))
     )
     if not settings.quick:
-        table.add("`fit`", with_seconds(median_fit([problem])))
+        for seed in range(3):
+            model, seconds = fitted(problem, seed=seed)
+            table.add(f"`fit`, seed={seed}", with_seconds((held_out_rmse(model, problem), seconds)))
+        table.add("older", _older_fit(settings, [problem]))
     table.add("literal", with_seconds(settings.slow(partial(LiteralEPGP, problem), None)))
     table.add("PINN, 200 of 200,000 steps", with_seconds(settings.slow(partial(PINN, problem), 200)))
     table.add("zero everywhere", float(torch.sqrt(problem.y_test.square().mean())))

@@ -26,9 +26,9 @@ from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
 from ..spectral.symmetry import GENERAL_WAY, ConditionError
 from ..spectral.tensors import from_bits, to_bits
+from .batches import BatchedKernel
 from .constants import constant_basis, constant_solutions
 from .data_scales import SCAN_ROWS, Profile, best_spread, bounding_box, natural_sizes, profile_evidence
-from .draws import detached
 from .feature_map import Basis, feature_root
 from .hyperparameters import constrained, set_constrained
 from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
@@ -40,7 +40,7 @@ from .tables import as_points, as_values
 Self = TypeVar("Self", bound="SolutionKernel")
 
 
-class SolutionKernel(LoadingHooks, Kernel):
+class SolutionKernel(LoadingHooks, BatchedKernel):
     """A kernel whose samples solve `system`; the base class of this package's kernels.
 
     For inputs (..., N, n) and (..., M, n) the covariance is (..., N * o, M * o) with o outputs,
@@ -70,7 +70,7 @@ class SolutionKernel(LoadingHooks, Kernel):
         num_outputs: The number of outputs.
     """
 
-    has_exact_forward = True
+    has_exact_forward = True  # So `as_exact` may call it directly.
     # Further options for a kernel whose state will be replaced, so that it draws no random numbers.
     rebuilding_options: dict[str, Any] = {}
 
@@ -389,36 +389,6 @@ class SolutionKernel(LoadingHooks, Kernel):
             del self.constant_bits, self.constant_outputs
 
     _output_attributes: tuple[str, ...] = ("outputs", "output_matrix", "columns", "space", "options")
-
-    def __getitem__(self: Self, index: Any) -> Self:
-        if not self.batch_shape:
-            return self
-        index = index if isinstance(index, tuple) else (index,)
-        return self._with_batch(torch.arange(self.batch_shape.numel()).reshape(self.batch_shape)[index])
-
-    def expand_batch(self: Self, *sizes: Any) -> Self:
-        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
-        if shape == self.batch_shape:
-            return self
-        return self._with_batch(
-            torch.arange(self.batch_shape.numel()).reshape(self.batch_shape).expand(shape)
-        )
-
-    def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set[Prior], prefix: str) -> None:
-        """Become a batch of Pyro's samples. Hyperparameters without a prior are the same in each."""
-        count = len(next(iter(samples_dict.values())))
-        for parameter in self.parameters():
-            parameter.data, parameter.grad = parameter.data.expand(count, *parameter.shape).clone(), None
-        super().local_load_samples(detached(samples_dict), memo, prefix)
-
-    def _with_batch(self: Self, members: Tensor) -> Self:
-        """A copy whose batch holds these `members` of the flattened batch. Buffers have no batch axes."""
-        kernel = copy.deepcopy(self)
-        for parameter in kernel.parameters():
-            flat = parameter.data.reshape(self.batch_shape.numel(), *parameter.shape[len(self.batch_shape) :])
-            parameter.data, parameter.grad = flat[members.to(parameter.device)], None
-        kernel.batch_shape = members.shape
-        return kernel
 
 
 def _with_walls(system: PDESystem, walls: Sequence[tuple[str, float]] | None) -> PDESystem:

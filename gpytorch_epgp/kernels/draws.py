@@ -9,7 +9,7 @@ import weakref
 from typing import Any
 
 import torch
-from gpytorch import Module
+from gpytorch.module import Module, RandomModuleMixin
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
@@ -17,6 +17,11 @@ from ..internals import is_transformed
 from ..spectral.features import OutOfRangeError
 
 _FAILURES = (NotPSDError, NanError, OutOfRangeError)
+
+
+def is_random(module: nn.Module) -> bool:
+    """Whether this is the copy that `pyro_sample_from_prior` makes, where GPyTorch has marked it as one."""
+    return isinstance(module, RandomModuleMixin)
 
 
 def make_room(module: nn.Module, raw_name: str, value: Any) -> None:
@@ -44,6 +49,8 @@ def _is_divergence(error: BaseException) -> bool:
 
 def assign(module: nn.Module, raw_name: str, value: Tensor) -> None:
     """Copy `value` into a parameter; or put it, with its graph, where `make_room` has been."""
+    if is_random(module):  # The setter may have been called by a user's own closure.
+        make_room(module, raw_name, value)
     raw = getattr(module, raw_name)
     if isinstance(raw, nn.Parameter):
         raw.detach().copy_(value.detach())

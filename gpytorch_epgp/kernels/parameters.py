@@ -16,7 +16,7 @@ from ..guards import violated
 from ..internals import LoadingHooks
 from ..spectral.features import OutOfRangeError
 from ..spectral.tensors import from_bits, to_bits
-from .draws import Followers, assign, detached, make_room
+from .draws import Followers, assign, detached, is_random, make_room
 from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
 
 
@@ -95,6 +95,8 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
                 f"{name!r} is built into this kernel. Make a new one from system.with_params({name}=...), "
                 "or list it in learn= (and freeze it with requires_grad_(False) to keep it from training)."
             )
+        if is_random(self):
+            self.followers.lead(self)
         if name in self.bounded:
             set_constrained(self, name, value)
             return

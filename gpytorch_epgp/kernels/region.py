@@ -31,7 +31,7 @@ _SOLUTION_BUFFERS = ("centre_bits", "root_bits", "solved_at_bits", "moved_bits")
 
 @dataclass(frozen=True)
 class _Combinations:
-    """Combinations of the features of several bases. Their coefficients (F, R) are the first tensor."""
+    """Combinations of the features of several bases. Their coefficients (..., F, R) are the first tensor."""
 
     functions: tuple[Callable[..., Tensor], ...]
     counts: tuple[int, ...]
@@ -40,9 +40,8 @@ class _Combinations:
         step = max(1, _CHUNK_ENTRIES // coefficients.shape[-2] // max(1, x.shape[:-2].numel()))
         pieces = x.split(step, -2)
         indices = [None] * len(pieces) if index is None else index.split(step, -1)
-        values = [
-            self.table(*each, *tensors) @ coefficients.double() for each in zip(pieces, indices, strict=True)
-        ]
+        weights = coefficients.double() if coefficients.dim() == 2 else coefficients.double().unsqueeze(-3)
+        values = [self.table(*each, *tensors) @ weights for each in zip(pieces, indices, strict=True)]
         return torch.cat(values, -3).unsqueeze(-2)
 
     def table(self, x: Tensor, index: Tensor | None, *tensors: Tensor) -> Tensor:
@@ -149,7 +148,7 @@ class RegionKernel(MeasureKernel):
         return context
 
     def bases(self, context: Context) -> list[Basis]:
-        return [self._combined(from_bits(self.root_bits) * self.variance.sqrt(), context)]
+        return [self._combined(from_bits(self.root_bits) * self.variance.sqrt().unsqueeze(-1), context)]
 
     def constants(self, context: Context) -> list[Basis]:
         return []

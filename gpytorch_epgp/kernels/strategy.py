@@ -6,7 +6,6 @@ import operator
 from functools import reduce
 from typing import Any
 
-import torch
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
 from linear_operator import to_dense
 from torch import Tensor
@@ -85,9 +84,7 @@ def factors(kernel: Any) -> list[Kernel]:
 
 def _parts(kernel: Any, kind: type[Kernel], verb: str) -> list[Kernel]:
     if not isinstance(kernel, Kernel):
-        raise TypeError(
-            f"A kernel can be {verb} a kernel, but not {verb.split()[1]} {type(kernel).__name__}."
-        )
+        raise TypeError(f"A kernel can be {verb} a kernel alone, and this is a {type(kernel).__name__}.")
     return list(kernel.kernels) if isinstance(kernel, kind) else [kernel]
 
 
@@ -112,7 +109,7 @@ class SolutionStrategy(ExactPredictionStrategy):
         return [unwrapped(params.stacked()).tolist() for params in self._params]
 
     def exact_prediction(self, *args: Any, **kwargs: Any) -> Any:
-        if not torch.jit.is_tracing() and self._parameter_values != self._present_values():
+        if self._parameter_values != self._present_values():
             raise RuntimeError(
                 "A parameter of the PDE changed since the last prediction, and with it the particular "
                 "solution at the training inputs. Call model.train() and then model.eval()."

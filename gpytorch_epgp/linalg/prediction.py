@@ -110,7 +110,7 @@ class ExactPredictionStrategy(Transient):
         self.train_labels, self.likelihood = train_labels.flatten(-event_dims), likelihood
         self._kernel = getattr(train_prior_dist.lazy_covariance_matrix, "kernel", None)
         self._group: Any = None
-        self._like = train_prior_dist.loc.new_empty(0)
+        self._prior_mean, self._like = train_prior_dist.loc.detach(), train_prior_dist.loc.new_empty(0)
         self._cache: tuple[Snapshot, _Training] | None = None
         for module in (self._kernel, likelihood):
             if module is not None:
@@ -188,7 +188,7 @@ class ExactPredictionStrategy(Transient):
         return type(self)(full_inputs, prior, full_targets, likelihood)
 
     def _watched(self) -> list[Tensor]:
-        tensors = [self._like, self.train_prior_dist.loc]
+        tensors = [self._like, self._prior_mean]
         for module in (self._kernel, self.likelihood):
             if module is not None:
                 tensors += [*module.parameters(), *module.buffers()]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..guards import holds
 from ..internals import unwrapped
 
 
@@ -25,25 +26,18 @@ class Snapshot(Transient):
     kinds: list[Any] = []  # One from an older pickle has none, and matches nothing.
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self.kinds, self.values = _kinds(tensors), _joined(tensors)
+        self.kinds, self.values = _kinds(tensors), [unwrapped(each).detach().clone() for each in tensors]
 
     def matches(self, tensors: Sequence[Tensor]) -> bool:
-        if torch.jit.is_tracing():  # What was computed before becomes a constant of the trace.
-            return True
-        return self.kinds == _kinds(tensors) and all(map(torch.equal, self.values, _joined(tensors)))
+        if self.kinds != _kinds(tensors):
+            return False
+        same = [(old == unwrapped(new)).all() for old, new in zip(self.values, tensors, strict=True)]
+        return not same or holds(torch.stack([each.to(same[0].device) for each in same]))
 
 
 def _kinds(tensors: Sequence[Tensor]) -> list[Any]:
     # Tensors made in inference mode cannot enter a graph later.
-    return [torch.is_inference_mode_enabled(), *((t.shape, t.dtype, t.device) for t in tensors)]
-
-
-def _joined(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """One vector for each dtype and device, since each comparison makes the host wait."""
-    groups: dict[Any, list[Tensor]] = {}
-    for tensor in tensors:
-        groups.setdefault((tensor.dtype, tensor.device), []).append(unwrapped(tensor).detach().flatten())
-    return [torch.cat(group) for group in groups.values()]
+    return [torch.is_inference_mode_enabled(), *((unwrapped(t).shape, t.dtype, t.device) for t in tensors)]
 
 
 class _CopyWatcher(Transient):

@@ -98,12 +98,8 @@ class BatchModel:
         level = (kernel(self.x, diag=True) * scale**2).mean(-1)
         kernel.variance = kernel.variance / level[:, None, None]
         rows = seen * scale
-        return (
-            kernel,
-            as_exact(kernel(self.x)).to_dense() * rows.unsqueeze(-1) * rows.unsqueeze(-2),
-            seen,
-            rows,
-        )
+        matrix = as_exact(kernel(self.x)).to_dense() * rows.unsqueeze(-1) * rows.unsqueeze(-2)
+        return kernel, matrix, seen, rows
 
     def _centred(self, kernel: EPGPKernel, members: Tensor, rows: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The scaled values (b, rows, parts) less their mean, and that mean (b, N * outputs, parts) at `x`.

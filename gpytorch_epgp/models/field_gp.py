@@ -114,7 +114,7 @@ class FieldGP(LoadingHooks, GrowingGP):
 
     @noise.setter
     def noise(self, value: Tensor | float) -> None:
-        value = broadcast_value("noise", value, self.noise).detach().to(self.noise)
+        value = broadcast_value("noise", value, self.noise).to(self.noise)
         if bool((value < 0).any()):
             raise ValueError(f"noise is a variance, and cannot be negative, but is {value.tolist()}.")
         setattr(self.likelihood, "task_noises" if self.columns.rows_per_input > 1 else "noise", value)
@@ -145,9 +145,11 @@ class FieldGP(LoadingHooks, GrowingGP):
             distribution.readings = partial(self._readings, field, x, groups, is_posterior)
         return distribution
 
-    def _posterior(self, x: Tensor) -> MultivariateNormal:
+    def _posterior(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
         """`ExactGP` would switch global settings back and forth, which two threads can leave switched."""
         self._renew_strategy()
+        if kwargs or type(self).forward is not FieldGP.forward:  # Then `forward` alone knows the prior.
+            return super().__call__(x, **kwargs)
         train_x = self.train_inputs[0]
         if train_x.dim() > 2:
             x = x.expand(*torch.broadcast_shapes(x.shape[:-2], train_x.shape[:-2]), -1, -1)
@@ -218,6 +220,7 @@ class FieldGP(LoadingHooks, GrowingGP):
 
     def summary(self) -> Summary:
         """The equations, parameters, noise, prior and checks. Print it, or show it in a notebook."""
+        self._require_single("summary")
         kernel = solution_kernels(self.covar_module)[0]
         errors = error_lines(self.errors, kernel.outputs, self.offsets) if self.errors else ()
         noise = f"Deviation of {by_output(kernel.outputs, self.noise.detach().sqrt())}"
@@ -264,7 +267,7 @@ class FieldGP(LoadingHooks, GrowingGP):
         model, *moved = self._predictors(tuple(names))
         count = model.columns.num_outputs - self.columns.num_outputs
         x = x.to(model.noise.device)
-        index = torch.arange(count, device=x.device).repeat(len(x)) + self.columns.num_outputs
+        index = torch.arange(count, device=x.device).repeat(x.shape[0]) + self.columns.num_outputs
         x = model._checked(torch.cat([x.repeat_interleave(count, 0), index.unsqueeze(-1)], -1))
         self._warn_if_far(x[::count, :-1])
         posterior = model.posterior_at(x)
@@ -322,9 +325,12 @@ class FieldGP(LoadingHooks, GrowingGP):
         steps[rows] = parameter_steps(covariance)
         self.param_steps = steps if rows else None
 
-    def _predictors(self, outputs: tuple[str, ...]) -> list[FieldGP]:
+    def _require_single(self, method: str) -> None:
         if self.train_inputs[0].dim() > 2 or self.covar_module.batch_shape:
-            raise ValueError("predict needs a single model, and this is a batch of them. Call model(x).")
+            raise ValueError(f"{method} needs a single model, and this is a batch of them. Call model(x).")
+
+    def _predictors(self, outputs: tuple[str, ...]) -> list[FieldGP]:
+        self._require_single("predict")
         if (cached := self._cached) is None or not cached.stand_for(self):
             cached = self._cached = Predictors(self, FieldGP)
         return cached.of(self, outputs)

@@ -41,37 +41,36 @@ class Predictors(Transient):
     def of(self, model: Any, outputs: tuple[str, ...]) -> list[Any]:
         """One at the fitted parameters, then one a deviation to each side along each of their axes."""
         if (found := self.models.get(outputs)) is None:
-            first = self._observing(model, outputs)
+            first = with_more_outputs(model, outputs, self.build)
             found = [first, *filter(None, (_moved(first, *each) for each in enumerate(_steps(model))))]
             self.models = dict([*self.models.items(), (outputs, found)][-_CACHED_OUTPUTS:])
         return found
 
-    def _observing(self, model: Any, outputs: Sequence[str]) -> Any:
-        """The same posterior as an indexed model, with `outputs` after the model's own."""
-        if not len(outputs):
-            raise ValueError("outputs is empty. Leave it out to predict the fields.")
-        joint, own = observing(model.covar_module, outputs), model.mean_module
-        mean: Mean = ZeroMean()
-        if isinstance(own, SolutionMean):
-            source = solution_kernels(joint)[0]
-            if own.kernel is not solution_kernels(model.covar_module)[0]:
-                source = observing(own.kernel, outputs).to(model.noise.device, torch.float64)
-            mean = SolutionMean(source, constant=own.constants is not None).to(model.noise)
-            mean.load_state_dict(own.state_dict())
-        elif not isinstance(own, ZeroMean):
-            raise TypeError(
-                f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean."
-            )
-        data = model.measured
-        scales = None if data.noise_scales is None or not data.observed.any() else data.scales.unsqueeze(-1)
-        x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
-        if not len(y):
-            x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
-        errors = model.errors and model.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
-        twin = self.build(x, y, joint, mean, errors, scales).eval()
-        count = twin.columns.num_outputs - model.columns.num_outputs
-        twin.noise = torch.cat([model.noise.detach(), model.noise.new_ones(count)])
-        return twin.requires_grad_(False)
+
+def with_more_outputs(model: Any, outputs: Sequence[str], build: Callable[..., Any]) -> Any:
+    """The same posterior as an indexed model, with `outputs` after the model's own."""
+    if not len(outputs):
+        raise ValueError("outputs is empty. Leave it out to predict the fields.")
+    joint, own = observing(model.covar_module, outputs), model.mean_module
+    mean: Mean = ZeroMean()
+    if isinstance(own, SolutionMean):
+        source = solution_kernels(joint)[0]
+        if own.kernel is not solution_kernels(model.covar_module)[0]:
+            source = observing(own.kernel, outputs).to(model.noise.device, torch.float64)
+        mean = SolutionMean(source, constant=own.constants is not None).to(model.noise)
+        mean.load_state_dict(own.state_dict())
+    elif not isinstance(own, ZeroMean):
+        raise TypeError(f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean.")
+    data = model.measured
+    scales = None if data.noise_scales is None or not data.observed.any() else data.scales.unsqueeze(-1)
+    x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
+    if not len(y):
+        x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
+    errors = model.errors and model.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
+    twin = build(x, y, joint, mean, errors, scales).eval()
+    count = twin.columns.num_outputs - model.columns.num_outputs
+    twin.noise = torch.cat([model.noise.detach(), model.noise.new_ones(count)])
+    return twin.requires_grad_(False)
 
 
 def _steps(model: Any) -> list[Tensor]:

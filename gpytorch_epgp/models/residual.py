@@ -18,6 +18,7 @@ from ..kernels.tables import as_points
 from ..pde import PDESystem
 from ..spectral.polynomials import Powers, monomial, terms_of
 from .field_gp import FieldGP
+from .predictors import with_more_outputs
 from .samples import check_untransformed
 
 # From points (N, n) to values (functions, N, fields).
@@ -146,7 +147,7 @@ def _fields_of(subject: Any, kernels: list[SolutionKernel], system: PDESystem) -
             f"The outputs {list(kernel.outputs)} do not give the fields {list(system.fields)}, so the "
             "equations cannot be applied. Add the fields to outputs=, or use a FieldGP, which predicts them."
         )
-    joint = subject._observing(system.fields)
+    joint = with_more_outputs(subject, system.fields, FieldGP)
     return lambda x: _indexed_values(joint, x.double(), list(range(count, joint.columns.num_outputs)))
 
 

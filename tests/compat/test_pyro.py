@@ -17,11 +17,13 @@ from gpytorch_epgp import (
     SEPGPKernel,
     SolutionMean,
     SourceKernel,
+    fit,
     systems,
 )
 from gpytorch_epgp.regions import Ball, Box
 from gpytorch_epgp.spectral.density import BLOCKS
 
+from ..regions.helpers import RING, laplace
 from .cases import FLOW, HEAT, Exact, close, dense_reference, outputs_of, truth
 
 pyro = pytest.importorskip("pyro")
@@ -47,7 +49,17 @@ def scaled(kernel):
     return ScaleKernel(kernel, outputscale_prior=positive())
 
 
+def with_own_closures():
+    kernel = EPGPKernel(HEATED, learn="kappa")
+    kernel.register_prior("scale_prior", positive(), "scale")
+    kernel.params.register_prior(
+        "kappa_prior", positive(), lambda m: m["kappa"], lambda m, v: m.__setitem__("kappa", v)
+    )
+    return kernel
+
+
 KERNELS = {
+    "own closures": with_own_closures,
     "closed": lambda: EPGPKernel(HEAT, shift=True, shift_prior=NormalPrior(0, 1), **both(), **learning()),
     "finite": lambda: scaled(EPGPKernel(HEAT, 12, **both(), **learning())),
     "vector": lambda: SEPGPKernel(FLOW, 3, frequency_prior=NormalPrior(0, 2), variance_prior=positive()),
@@ -172,6 +184,19 @@ def test_loaded_samples_are_a_batch(make, build):
         posterior = model.eval()(x)
         close(posterior.mean, torch.stack([each.mean for each in expected]), 1e-7)
         close(posterior.variance, torch.stack([each.variance for each in expected]), 1e-6)
+
+
+def test_a_kernel_with_conditions_takes_samples_of_its_variance():
+    ring = laplace(RING, "u = 0 on rim")
+    x = 0.5 + torch.rand(12, 2) / 2
+    model = fit(ring, x, (x.norm(dim=1) / 2).log(), noise_std=0.01, tolerance=1e-3).train()
+    model.covar_module.register_prior("variance_prior", positive(), "variance")
+    draws = [prior_draw(model) for _ in range(2)]
+    expected = torch.stack([with_values(model, each).eval()(x[:3]).variance for each in draws])
+    model.pyro_load_from_samples({name: torch.stack([each[name] for each in draws]) for name in draws[0]})
+    close(model.eval()(x[:3]).variance, expected, 1e-6)
+    with pytest.raises(ValueError, match="batch"):
+        model.predict(x)
 
 
 def test_the_prior_of_a_measure_draws_from_its_density():

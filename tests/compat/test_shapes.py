@@ -148,3 +148,11 @@ def test_indexed_rows_are_the_interleaved_rows(name):
     indexed = KERNELS[name](indexed=True)
     indexed.load_state_dict(plain.state_dict())
     close(indexed(with_index(x)).to_dense(), plain(x).to_dense())
+
+
+@every_kernel
+def test_building_on_a_device_without_values(make):
+    with torch.device("meta"):
+        kernel = make()
+        assert kernel(torch.rand(3, 2)).to_dense().is_meta
+    assert all(each.is_meta for each in (*kernel.parameters(), *kernel.buffers()))

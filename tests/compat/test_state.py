@@ -165,3 +165,14 @@ def test_priors_and_constraints(kind, dtype):
 def test_priors_in_a_batch(kind):
     kernel, x = shuffle(with_priors(kind, batch_shape=torch.Size([2]))), torch.rand(9, 2)
     close(evidence(Exact(x, truth(x), kernel))[1], evidence(Exact(x, truth(x), kernel[1])))
+
+
+def test_a_field_model_with_a_forward_of_its_own():
+    class Stretched(FieldGP):
+        def forward(self, x):
+            return super().forward(2 * x)
+
+    kernel, x, new = EPGPKernel(HEAT), torch.rand(10, 2), torch.rand(4, 2)
+    close(
+        Stretched(x, truth(x), kernel).eval()(new).mean, FieldGP(2 * x, truth(x), kernel).eval()(2 * new).mean
+    )

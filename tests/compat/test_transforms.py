@@ -1,5 +1,6 @@
 """Tracing and `torch.func`, against plain evaluation and plain autograd."""
 
+import copy
 import io
 
 import gpytorch
@@ -62,6 +63,22 @@ def test_a_traced_model(make, build):
     check_trace(build(make()), 9)
 
 
+def test_a_trace_has_gradients_in_its_inputs():
+    x = torch.rand(20, 2)
+    moments = Moments(fit(HEAT, x, truth(x) + 0.01 * torch.randn(20)))
+    moments(x)
+    traced, new = torch.jit.trace(moments, x), torch.rand(4, 2)
+    close(*(torch.autograd.functional.jacobian(each, new) for each in (traced, moments)), 1e-7)
+
+
+@torch.no_grad()
+def test_a_trace_takes_no_stale_factorisation():
+    moments, x = Moments(field_model(EPGPKernel(HEAT))), torch.rand(5, 2)
+    moments(x)
+    moments.model.covar_module.scale = 3.0
+    close(torch.jit.trace(moments, x, check_trace=False)(x), Moments(copy.deepcopy(moments.model))(x), 1e-7)
+
+
 @cases.scalar_kernels
 def test_a_traced_variational_model(make):
     model = Variational(torch.rand(6, 2), make())
@@ -72,8 +89,11 @@ def test_a_traced_variational_model(make):
 @pytest.mark.parametrize("region", [None, OUTSIDE])
 def test_what_fit_returns(region):
     x = torch.rand(20, 2)
-    model = fit(laplace(region), x, (x - x.new_tensor([-1, 0])).norm(dim=1).log(), noise_std=0.01)
+    model = fit(laplace(region), x, (x - x.new_tensor([-1, 0])).norm(dim=1).log() + 0.01 * torch.randn(20))
     check_trace(model, 9)
+    model.requires_grad_(False).predict(x, "u_x")
+    slopes = torch.jit.trace(lambda x: model.predict(x, "u_x").variance, x[:3])
+    close(slopes(x), model.predict(x, "u_x").variance, 1e-7)
     sample, batch = model.sample_functions(), torch.rand(3, 4, 2)
     close(torch.vmap(sample)(batch), sample(batch), 1e-7)
     close(torch.vmap(Moments(model))(batch), Moments(model)(batch), 1e-7)

@@ -8,6 +8,8 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is 
 
 @pytest.fixture
 def simulated():
+    if not hasattr(torch.overrides, "redispatch_function"):
+        pytest.skip("This torch cannot keep a function mode on in a backward pass.")
     with SecondDevice() as mode:
         yield mode
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 
 import gpytorch_epgp
@@ -119,7 +119,7 @@ class SecondDevice(TorchFunctionMode):
         before, self.is_backward_away = self.is_backward_away, self.is_away(next(_tensors(args)))
         try:
             with self:
-                result = redispatch_function(func, types, args, kwargs)
+                result = torch.overrides.redispatch_function(func, types, args, kwargs)
         finally:
             self.is_backward_away = before
         for gradient, source in zip(result or (), _tensors(args[1:2]), strict=False):

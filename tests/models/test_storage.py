@@ -205,3 +205,14 @@ def test_a_stored_fit_opens_as_a_file_a_pickle_and_a_state(version, name):
         if model is not refitted:
             close(model.predict(record["new"], "u_x").variance, record["slope_variance"], 1e-5)
         assert model.sample_functions(2)(record["new"]).shape == (2, 4)
+
+
+def test_a_pickle_with_priors_and_a_product_that_had_predicted(path):
+    record = torch.load(STORED / "format1_own_model.pickle", weights_only=False)
+    save(record["model"], path)
+    for model in (record["model"], load(path)):
+        close(model(record["new"]).mean, record["mean"], 1e-8)
+        close(model(record["new"]).variance, record["variance"], 1e-8)
+    first = record["model"].covar_module.kernels[0]
+    first.params.sample_from_prior("kappa_prior")
+    assert first.params["kappa"] != 0.3

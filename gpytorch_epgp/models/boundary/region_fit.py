@@ -182,9 +182,8 @@ class RegionFit:
         names = [
             name for name, share in zip(self.system.fields, quartiles.tolist(), strict=True) if share > _OPEN
         ]
-        finding = (
-            f"A quarter of the region has error bars above {float(quartiles.max()):.1e} of the field's size."
-        )
+        part = "A quarter of the region has error bars above" if names else "Most error bars are below"
+        finding = f"{part} {float(quartiles.max()):.1e} of the field's size."
         advice = (
             f"The conditions leave {', '.join(names)} open there, so read the mean with its error bars. "
             "State a condition on every side and at the start, or give measurements."
