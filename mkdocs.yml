@@ -13,25 +13,30 @@ nav:
       - sound.md
       - magnetic.md
       - plate.md
-  - Manual:
+  - Check a fit:
+      - checks.md
+      - sharp-bits.md
+  - Reference:
       - equations.md
       - data.md
-      - kernels.md
-      - checks.md
       - observations.md
       - regions.md
       - boundaries.md
-      - compatibility.md
-      - botorch.md
-      - scaling.md
+      - parameters.md
+      - samples.md
       - plotting.md
-      - sharp-bits.md
-  - Background:
+      - botorch.md
+  - For PyTorch users:
+      - kernels.md
+      - compatibility.md
+      - pytorch.md
+      - scaling.md
+  - api.md
+  - Theory and evidence:
       - mathematics.md
       - solver.md
       - benchmarks.md
       - architecture.md
-  - api.md
 
 exclude_docs: |
   *.py

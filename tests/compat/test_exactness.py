@@ -213,3 +213,20 @@ def test_a_product_multiplies_its_factors():
     expected = first(x).to_dense() * second(x).to_dense()
     close((first * second)(x, x[:3]).to_dense(), expected[:, :3])
     close((first * second)(x, diag=True), expected.diagonal())
+
+
+WRAPPED = {
+    "product": lambda: ScaleKernel(EPGPKernel(HEAT, 12)) * ScaleKernel(SEPGPKernel(HEAT, 6)),
+    "sum": lambda: ScaleKernel(MaternKernel()) + EPGPKernel(HEAT, 12),
+    "tasks": lambda: LCMKernel([EPGPKernel(HEAT, 12), EPGPKernel(HEAT)], 2),
+}
+
+
+@pytest.mark.parametrize("make", WRAPPED.values(), ids=WRAPPED)
+def test_sumkernel_makes_a_stock_combination_exact_also_with_missing_values(make):
+    kernel = SumKernel(make())
+    model = exact_model(kernel, 820 // outputs_of(kernel), 1e-6)
+    x, y = *model.train_inputs, model.train_targets
+    close(evidence(model), dense_reference(kernel, x, y, 1e-6, x[:1])[0], 1e-6)
+    y[::90] = math.nan
+    check_posterior(model, 1e-6)
