@@ -141,7 +141,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
     @property
     def dtype(self) -> torch.dtype:
         # GPyTorch asks the parameters, of which a draw may leave none.
-        return super().dtype if list(self.parameters()) else self.raw_variance.dtype
+        return self.raw_variance.dtype if next(self.parameters(), None) is None else super().dtype
 
     @property
     def sheets(self) -> list[Sheet]:

@@ -15,6 +15,7 @@ from ..spectral.polynomials import RationalFunctions
 from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
 from .constants import constant_solutions
+from .draws import Followers
 from .inputs import Observations
 from .region import RegionKernel
 
@@ -48,6 +49,7 @@ class SolutionMean(Mean):
             )
         # In a tuple the kernel is no submodule, whose priors a model would count twice.
         self._kernel = (kernel,)
+        kernel.params.followers = Followers()  # Draws for a kernel that this one was copied from stay away.
         system = kernel.general_system
         params = [sp.Symbol(name) for name in system.params]
         terms = system.particular_solution(list(kernel.outputs)) if system.has_source else ()

@@ -165,6 +165,14 @@ def test_a_wild_step_is_a_divergence(count, wild):
     assert energy.isnan() or (wild < 100 and count and energy > 1000)
 
 
+def test_a_mean_follows_its_own_kernel_and_not_the_original_of_that():
+    first = EPGPKernel(HEATED, **learning())
+    second, x = copy.deepcopy(first), torch.rand(5, 2)
+    drawn = Exact(x, truth(x), first + second, mean=SolutionMean(second)).pyro_sample_from_prior()
+    other, own = (each.params["kappa"] for each in drawn.covar_module.kernels)
+    assert drawn.mean_module.kernel.params["kappa"] == own != other
+
+
 def test_two_draws_keep_their_own_means():
     model = model_of(EPGPKernel(HEATED, **learning()))
     draws = [model.pyro_sample_from_prior() for _ in range(2)]
