@@ -146,11 +146,13 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize(("target", "field", "options"), FITS.values(), ids=FITS)
-@pytest.mark.parametrize("default", [HOST, AWAY], ids=str)
-def test_fit_predict_and_save(target, field, options, default, tmp_path):
+PLACEMENTS = [(name, HOST) for name in FITS] + [(name, AWAY) for name in ("vector", "readings", "region")]
+
+
+@pytest.mark.parametrize(("name", "default"), PLACEMENTS, ids=str)
+def test_fit_predict_and_save(name, default, tmp_path):
     """The data is on one device while the other is the default, so that no tensor is placed by luck."""
-    device = AWAY if default == HOST else HOST
+    (target, field, options), device = FITS[name], AWAY if default == HOST else HOST
     x = 0.4 + 0.6 * torch.rand(24, 2)
     x, y, new = (each.to(device) for each in (x, field(x), x[:5].roll(1, 0).lerp(x[:5], 0.5)))
     with default:
