@@ -9,7 +9,7 @@ import weakref
 from typing import Any
 
 import torch
-from gpytorch.module import Module, RandomModuleMixin
+from gpytorch.module import RandomModuleMixin
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
@@ -60,13 +60,6 @@ def assign(module: nn.Module, raw_name: str, value: Tensor) -> None:
 
 def detached(samples: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: value.detach() for name, value in samples.items()}
-
-
-def randomise_terms(kernel: Module) -> Module:
-    """Make a sum's or a product's terms ready for draws. GPyTorch skips them, and drops their gradients."""
-    for number, term in enumerate(kernel.kernels):
-        kernel.kernels[number] = term.to_random_module()
-    return kernel
 
 
 class Followers(threading.local):

@@ -190,8 +190,9 @@ class EPGPKernel(SolutionKernel):
         )
         x1, x2 = (x1.to(dtype),) * 2 if x1 is x2 else (x1.to(dtype), x2.to(dtype))
         tensors = (scale, scale[..., :0] if shift is None else shift, self.variance, *context)
-        is_batched = bool(self.batch_shape) or x1.dim() > 2 or x2.dim() > 2 or is_transformed()
-        if not diag and not is_batched and len(x1) * len(x2) * rows**2 > STREAMING_SIZE // 4:
+        is_batched = bool(self.batch_shape) or x1.dim() > 2 or x2.dim() > 2
+        can_stream = not (diag or is_batched or is_transformed())
+        if can_stream and len(x1) * len(x2) * rows**2 > STREAMING_SIZE // 4:
             return StreamedDense(x1, x2, *tensors, evaluate=self.integrals, num_outputs=rows)
         covariance = self.integrals(x1, x2, diag, *tensors)
         return covariance if diag else ExactDenseOperator(covariance)

@@ -15,8 +15,8 @@ from ..spectral.density import CoefficientPrior
 class MeasurePrior(Prior):
     """`CoefficientPrior` for `offsets` (..., rows, K). `log_prob` leaves out the constant.
 
-    It can be sampled once `expand` has given it the shape of `offsets`, as Pyro does. `sample_from_prior` and
-    BoTorch's restarts leave the coefficients alone.
+    It can be sampled once `expand` has given it the shape of `offsets`, as Pyro does. Until then
+    sampling raises NotImplementedError.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}

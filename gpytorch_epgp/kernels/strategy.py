@@ -13,7 +13,6 @@ from torch import Tensor
 from ..guards import checks_together
 from ..internals import unwrapped
 from ..linalg import ExactPredictionStrategy, as_exact
-from .draws import randomise_terms
 from .parameters import PDEParameters
 
 
@@ -33,7 +32,11 @@ class _Combination:
         return SolutionStrategy(*args, **kwargs)
 
     def to_random_module(self) -> Kernel:
-        return randomise_terms(super().to_random_module())  # type: ignore[misc]
+        """GPyTorch would skip the terms, which stand in a list, and so drop their gradients."""
+        twin = super().to_random_module()  # type: ignore[misc]
+        for number, term in enumerate(twin.kernels):
+            twin.kernels[number] = term.to_random_module()
+        return twin
 
     @checks_together()
     def terms(self, x1: Tensor, x2: Tensor, diag: bool, **params: Any) -> list[Any]:

@@ -86,7 +86,7 @@ class Design:
     @checks_together()
     def fit(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor]:
         """The factor of `A = I + W^T W`, and the weights `A^-1 W^T values`."""
-        identity = torch.eye(self.root.shape[-1], dtype=values.dtype, device=values.device)
+        identity = dense.identity(self.root.shape[-1], values)
         if not max_condition or is_transformed():  # QR is right without a look at the values.
             return self._fit_by_qr(values, identity)
         matrix: Any = 0 if self.gram is None else self.gram

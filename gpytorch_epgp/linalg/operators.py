@@ -186,7 +186,7 @@ class ExactOperator(Structured, CovarianceHooks):
     def root_inv_decomposition(self, *args: Any, **kwargs: Any) -> operators.RootLinearOperator:
         signal, noise = self._split()
         lower = signal._noisy_cholesky(noise)
-        identity = torch.eye(self.shape[-1], dtype=lower.dtype, device=lower.device)
+        identity = dense.identity(self.shape[-1], lower)
         return operators.RootLinearOperator(dense.solve_upper(lower, identity).to(self.dtype))
 
     def diagonalization(self, method: str | None = None) -> Any:

@@ -52,7 +52,7 @@ class WeightPosterior:
         factor, mean = design.fit(values, SOLVING_CONDITION)
         if factor.condition > 1e5:  # the mean has fewer than 11 digits
             mean, _ = design.refine(values, factor, mean, max_condition=0)
-        identity = torch.eye(root.shape[-1], dtype=mean.dtype, device=mean.device)
+        identity = dense.identity(root.shape[-1], mean)
         self.inner = dense.solve_upper(factor.lower, identity)
         if self.basis is not None:
             mean, self.inner = self.basis @ mean, (self.inner - identity) @ self.basis.mT

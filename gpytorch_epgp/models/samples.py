@@ -218,9 +218,7 @@ def _condition_exact(
     is_low_rank = samples.is_finite and isinstance(signal, LowRankOperator)
     if is_low_rank and variances is not None and bool((variances > 0).all()):
         centre, root = strategy.weight_posterior()
-        width = samples.features(points[..., :1, :]).shape[
-            -1
-        ]  # Any others are those of the readings' errors.
+        width = _num_features(samples)  # Any others are those of the readings' errors.
         centre, root = centre[..., :width], root[..., :width, :]
         samples.weights = centre.unsqueeze(-1) + root @ _normal(
             (*centre.shape[:-1], root.shape[-1]), samples.count, centre, generator
@@ -258,10 +256,14 @@ def _condition_variational(
     samples.coefficients, samples.centres = torch.linalg.solve_triangular(lower.mT, gap, upper=True), points
 
 
+def _num_features(samples: FunctionSamples) -> int:
+    terms = scaled_terms(samples.kernel)
+    return sum(basis.width * basis.size for _, term in terms for basis in samples.bases(term))
+
+
 def _draw_weights(samples: FunctionSamples, batch_shape: torch.Size, generator: Any) -> None:
-    terms = [term for _, term in scaled_terms(samples.kernel)]
-    width = sum(basis.width * basis.size for term in terms for basis in samples.bases(term))
-    samples.weights = _normal((*batch_shape, width), samples.count, terms[0].raw_variance, generator)
+    like = scaled_terms(samples.kernel)[0][1].raw_variance
+    samples.weights = _normal((*batch_shape, _num_features(samples)), samples.count, like, generator)
 
 
 def _has_closed_form(kernel: SolutionKernel) -> bool:

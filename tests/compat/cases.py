@@ -8,7 +8,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood, MultitaskGaussianLikelihood
 
-from gpytorch_epgp import EPGPKernel, MeasureKernel, SEPGPKernel, systems
+from gpytorch_epgp import EPGPKernel, FieldGP, MeasureKernel, SEPGPKernel, systems
 
 HEAT, FLOW = systems.heat(1, kappa=0.3), systems.divergence_free(2)
 
@@ -87,6 +87,12 @@ class Variational(gpytorch.models.ApproximateGP):
 def exact_model(kernel, points=20, noise=1e-3):
     x = torch.rand(points, 2)
     return Exact(x, truth(x, outputs_of(kernel)), kernel, noise)
+
+
+def field_model(x, y, kernel, noise=1e-3):
+    model = FieldGP(x, y, kernel)
+    model.noise = noise
+    return model
 
 
 def evidence(model):

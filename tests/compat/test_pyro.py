@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -11,7 +12,6 @@ from gpytorch.priors import LogNormalPrior, NormalPrior
 
 from gpytorch_epgp import (
     EPGPKernel,
-    FieldGP,
     MeasureKernel,
     PDESystem,
     SEPGPKernel,
@@ -24,7 +24,7 @@ from gpytorch_epgp.regions import Ball, Box
 from gpytorch_epgp.spectral.density import BLOCKS
 
 from ..regions.helpers import RING, laplace
-from .cases import FLOW, HEAT, Exact, close, dense_reference, outputs_of, truth
+from .cases import FLOW, HEAT, Exact, close, dense_reference, field_model, outputs_of, truth
 
 pyro = pytest.importorskip("pyro")
 
@@ -84,13 +84,9 @@ def plain_model(x, y, kernel):
     return Exact(x, y, kernel, 0.01, mean=first_mean(kernel))
 
 
-def field_model(x, y, kernel):
-    model = FieldGP(x, y, kernel)
-    model.noise = 0.01
-    return model
-
-
-every_model = pytest.mark.parametrize("build", [plain_model, field_model])
+every_model = pytest.mark.parametrize(
+    "build", [plain_model, partial(field_model, noise=0.01)], ids=["plain", "field"]
+)
 
 
 def model_of(kernel, build=plain_model):

@@ -20,6 +20,7 @@ from tests.compat.cases import (
     every_kernel,
     evidence,
     exact_model,
+    field_model,
     outputs_of,
     shuffle,
     train,
@@ -27,12 +28,6 @@ from tests.compat.cases import (
 )
 
 FORCED = PDESystem("u_t - k*u_xx = sin(x)", coords="x t", params={"k": 0.5})
-
-
-def field_model(x, y, kernel):
-    model = FieldGP(x, y, kernel)
-    model.noise = 1e-3
-    return model
 
 
 def through_torch(model):

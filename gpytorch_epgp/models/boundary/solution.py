@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ...linalg import dense
 from ...linalg.blocks import gram
-from ...linalg.dense import identity
 from ...linalg.least_squares import Design
 from .rows import Rows
 
@@ -72,7 +71,7 @@ class Solution:
 
     def root(self, columns: Tensor | None = None) -> Tensor:
         """A root (F, F) of the covariance, or its product with `columns`."""
-        columns = identity(len(self.lower), self.lower) if columns is None else columns
+        columns = dense.identity(len(self.lower), self.lower) if columns is None else columns
         return dense.solve_upper(self.lower, columns) * self.deviations.unsqueeze(-1)
 
     def projected(self, features: Tensor) -> Tensor:
