@@ -1,26 +1,7 @@
 """GPyTorch kernels whose every sample solves a system of linear PDEs with constant coefficients."""
 
 from . import regions, systems
-from .kernels import (
-    EPGPKernel,
-    ExactProductKernel,
-    MeasureKernel,
-    SEPGPKernel,
-    SolutionMean,
-    SourceKernel,
-    SumKernel,
-)
-from .models import (
-    FieldGP,
-    fit,
-    fit_batch,
-    load,
-    pde_residual,
-    sample_posterior,
-    sample_prior,
-    save,
-)
-from .models.checks.categories import (
+from .checks.categories import (
     BeyondWallWarning,
     ConditionWarning,
     EquationMismatchWarning,
@@ -36,7 +17,21 @@ from .models.checks.categories import (
     StatedNoiseWarning,
     UndeterminedParameterWarning,
 )
+from .fitting import fit, fit_batch
+from .kernels import (
+    EPGPKernel,
+    ExactProductKernel,
+    MeasureKernel,
+    SEPGPKernel,
+    SolutionMean,
+    SourceKernel,
+    SumKernel,
+)
+from .models import FieldGP, load, pde_residual, sample_posterior, sample_prior, save
+from .moved import keep_old_names
 from .pde import EquationError, PDESystem
+
+keep_old_names()
 
 __version__ = "0.1.0"
 

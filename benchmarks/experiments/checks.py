@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_epgp import FieldGP
-from gpytorch_epgp.models import api
+from gpytorch_epgp.fitting import api
 
 from .. import problems
 from ..harness import Settings, Table, fitted, system_of, text, timed

@@ -16,7 +16,7 @@ from sympy.polys.matrices import DomainMatrix
 from .component import Component
 from .expressions import Variables
 from .finite import Powers, linear_forms
-from .groebner import Basis
+from .groebner import GroebnerBasis
 from .modules import multiples, size
 from .rings import Poly, Ring, cofactors
 
@@ -81,7 +81,7 @@ def fibration(component: Component, forms: Sequence[Sequence[int]]) -> Fibration
         point = tuple(z.as_expr(*symbols) / denominator for z in scaled)
         return Fibration(free, _ROOT, ideal[0].as_expr(*symbols) if ideal else _ROOT, point)
 
-    fibre = Basis(ring, multiples(ideal))
+    fibre = GroebnerBasis(ring, multiples(ideal))
     count = size(fibre).degree
     if count == 0:
         return None
@@ -99,7 +99,7 @@ def fibration(component: Component, forms: Sequence[Sequence[int]]) -> Fibration
     return Fibration(free, _ROOT, in_root(powers.minimal, sign).expand() if count > 1 else _ROOT, point)
 
 
-def _primitive_element(fibre: Basis, count: int, coordinates: Sequence[Poly]) -> Powers:
+def _primitive_element(fibre: GroebnerBasis, count: int, coordinates: Sequence[Poly]) -> Powers:
     """The powers of an element that separates the fibre: if it can be, the coordinate with fewest poles."""
 
     def poles(powers: Powers) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 
-from .groebner import Basis
+from .groebner import GroebnerBasis
 from .modules import multiples, size
 from .rings import Poly, Ring, Vector, cofactors, integer_ring, without_content
 
@@ -25,7 +25,7 @@ class Powers:
         minimal: The coefficients of the element's minimal polynomial, by exponent.
     """
 
-    def __init__(self, ideal: Basis, element: Poly) -> None:
+    def __init__(self, ideal: GroebnerBasis, element: Poly) -> None:
         self._ideal = ideal
         self._rows: list[tuple[object, dict]] = []
         one = ideal.ring.flat.one
@@ -66,7 +66,7 @@ class Powers:
         return {label: ring.join({(0,) * len(ring.variables): c}) for label, c in row.items()}
 
 
-def maximal_ideals(ideal: Basis) -> Iterator[tuple[Basis, int]]:
+def maximal_ideals(ideal: GroebnerBasis) -> Iterator[tuple[GroebnerBasis, int]]:
     """The primes over an ideal with finitely many zeros, each with the ideal's length there."""
     ring, total = ideal.ring, size(ideal).degree
     if total == 0:
@@ -75,12 +75,12 @@ def maximal_ideals(ideal: Basis) -> Iterator[tuple[Basis, int]]:
     if total == 1 or _has_irreducible_fibre(ideal, generators, total):
         yield ideal, 1
         return
-    radical = Basis(ring, generators)
+    radical = GroebnerBasis(ring, generators)
     for form in linear_forms(ring):
         factors = _minimal_factors(ideal, form)
         if len(factors) > 1:
             for f, _, exponent in factors:
-                yield from maximal_ideals(Basis(ring, generators + multiples([f**exponent])))
+                yield from maximal_ideals(GroebnerBasis(ring, generators + multiples([f**exponent])))
             return
         ((f, degree, _),) = factors
         radical.extend(multiples([f]))
@@ -90,19 +90,19 @@ def maximal_ideals(ideal: Basis) -> Iterator[tuple[Basis, int]]:
             return
 
 
-def _has_irreducible_fibre(ideal: Basis, generators: list[Vector], total: int) -> bool:
+def _has_irreducible_fibre(ideal: GroebnerBasis, generators: list[Vector], total: int) -> bool:
     """A cheap proof that the ideal is maximal: it stays so when the field's generators take values."""
     ring = ideal.ring.over((), specialised=True)
     # The basis specialises to a basis only if it keeps its leading terms.
     if not ring.constants or not all(ring.split(ideal.ring.leading_coefficient(g[0])) for g in generators):
         return False
     form = next(itertools.islice(linear_forms(ring), len(ring.variables) + 1, None))
-    minimal = Powers(Basis(ring, generators), form).minimal
+    minimal = Powers(GroebnerBasis(ring, generators), form).minimal
     polynomial = integer_ring(1).from_dict({(e,): c.LC for e, c in minimal.items()})
     return [f.degree() for f, _ in polynomial.factor_list()[1]] == [total]
 
 
-def _minimal_factors(ideal: Basis, form: Poly) -> list[tuple[Poly, int, int]]:
+def _minimal_factors(ideal: GroebnerBasis, form: Poly) -> list[tuple[Poly, int, int]]:
     """Each factor of the minimal polynomial of `form`: its value at `form`, its degree and its exponent."""
     flat = ideal.ring.flat
     extended = Ring(integer_ring(flat.ngens + 1), [flat.ngens])

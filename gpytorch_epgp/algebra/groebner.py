@@ -37,7 +37,7 @@ class _Element:
     is_scalar: bool
 
 
-class Basis:
+class GroebnerBasis:
     """A Gröbner basis that can be extended.
 
     Terms are ordered by the block of their position, then by degree reverse lexicographic order, then by

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .groebner import Basis
+from .groebner import GroebnerBasis
 from .modules import multiples
 from .multipliers import Multiplier, failing_rows, find_multipliers, kernel_generators
 from .primes import Prime
@@ -88,7 +88,7 @@ def solve(
         generators = multipliers
         if not any(map(any, powers)) and not any(map(prime.strictly_contains, answers)):
             kernel = [{j: f for (_, j), f in vector.items()} for vector in answer.kernel]
-            kernel = Basis(ring, multiples(prime.generators, range(width)) + kernel).vectors()
+            kernel = GroebnerBasis(ring, multiples(prime.generators, range(width)) + kernel).vectors()
             generators = kernel_generators(ring, prime, kernel, [((0,) * n, j) for j in range(width)])
         found[prime] = multipliers, generators
     return found

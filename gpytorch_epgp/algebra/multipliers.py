@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from .groebner import Basis
+from .groebner import GroebnerBasis
 from .modules import multiples, pruned, pruned_by_level, relations, saturation
 from .primes import Prime
 from .rings import Exponents, Poly, Ring, Vector
@@ -55,7 +55,7 @@ class Span:
 
     def __init__(self, ring: Ring, prime: Prime) -> None:
         self._prime = prime
-        self._basis = Basis(ring.over(prime.size.free_sets[0], specialised=True))
+        self._basis = GroebnerBasis(ring.over(prime.size.free_sets[0], specialised=True))
         self._positions: dict[tuple[Exponents, int], int] = {}
 
     def _vector(self, multiplier: Multiplier) -> Vector:
@@ -164,5 +164,5 @@ def _witnesses(
     sums = (sum(base**i * f for i, f in enumerate(prime.generators)) for base in itertools.count(1))
     candidates = itertools.chain(prime.generators, sums)
     separator = next(f for f in candidates if not any(f in other for other in below))
-    basis = Basis(ring, rows)
+    basis = GroebnerBasis(ring, rows)
     return [vector for vector in saturation(ring, rows, width, separator) if vector not in basis]

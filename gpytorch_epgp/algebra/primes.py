@@ -13,7 +13,7 @@ from functools import reduce
 from sympy.polys.matrices import DomainMatrix
 
 from .finite import maximal_ideals
-from .groebner import Basis
+from .groebner import GroebnerBasis
 from .modules import columns, multiples, pruned, relations, saturation, size
 from .rings import Poly, Ring, Vector, cofactors
 
@@ -22,7 +22,7 @@ class Prime:
     """A prime ideal of K[z], held as its reduced Gröbner basis."""
 
     def __init__(self, ring: Ring, generators: Sequence[Poly]) -> None:
-        self.basis = Basis(ring, multiples(generators))
+        self.basis = GroebnerBasis(ring, multiples(generators))
         self.size = size(self.basis)
         self.generators = tuple(
             vector[0] if ring.leading_coefficient(vector[0]).LC > 0 else -vector[0]
@@ -49,7 +49,7 @@ def associated_primes(ring: Ring, rows: Sequence[Vector], width: int) -> dict[Pr
     if len(rows) == width and (determinant := _determinant(ring, rows)):
         return {Prime(ring, [f]): exponent for f, exponent in ring.factors(determinant)}
 
-    basis = Basis(ring, rows)
+    basis = GroebnerBasis(ring, rows)
     dimension = size(basis, width).dimension
     primes = top_primes(basis, width, dimension)
     codimension = count - dimension
@@ -67,12 +67,12 @@ def associated_primes(ring: Ring, rows: Sequence[Vector], width: int) -> dict[Pr
             if following:
                 cycles = pruned(ring, relations(ring, columns(following, rank)), boundaries)
                 boundaries, rank = relations(ring, cycles, boundaries) if cycles else [], len(cycles)
-            primes |= top_primes(Basis(ring, boundaries), rank, count - c)
+            primes |= top_primes(GroebnerBasis(ring, boundaries), rank, count - c)
         current, width = following, len(current)
     return primes
 
 
-def top_primes(basis: Basis, width: int, dimension: int) -> dict[Prime, int]:
+def top_primes(basis: GroebnerBasis, width: int, dimension: int) -> dict[Prime, int]:
     """The primes of `dimension`, with their lengths, of a quotient whose dimension is at most that."""
     ring, total = basis.ring, size(basis, width)
     if dimension < 0 or total.dimension < dimension:
@@ -97,19 +97,19 @@ def _primes_of_ideal(ring: Ring, ideal: Sequence[Poly], dimension: int) -> Itera
         divisor = reduce(lambda f, g: cofactors(f, g)[0], ideal)
         yield from ((Prime(ring, [f]), exponent) for f, exponent in ring.factors(divisor))
         return
-    total = size(Basis(ring, multiples(ideal)))
+    total = size(GroebnerBasis(ring, multiples(ideal)))
     if total.dimension < dimension:
         return
     lengths: dict[Prime, int] = {}
     for free in total.free_sets:
-        for maximal, length in maximal_ideals(Basis(ring.over(free), multiples(ideal))):
+        for maximal, length in maximal_ideals(GroebnerBasis(ring.over(free), multiples(ideal))):
             lengths[_contraction(ring, maximal, ideal)] = length
         if _degree(lengths) == total.degree:
             break
     yield from lengths.items()
 
 
-def _contraction(ring: Ring, maximal: Basis, known: Sequence[Poly]) -> Prime:
+def _contraction(ring: Ring, maximal: GroebnerBasis, known: Sequence[Poly]) -> Prime:
     """The polynomials of `ring` in a maximal ideal over a larger field; `known` are some of them."""
     vectors = maximal.vectors()
     denominators = [maximal.ring.leading_coefficient(vector[0]) for vector in vectors]

@@ -11,8 +11,8 @@ from ..kernels.composite import solution_kernels
 from ..linalg import ExactDenseOperator, ExactOperator, LowRankOperator, as_exact, dense, low_rank_product
 from ..linalg.posteriors import Conditioned
 from ..models import FieldGP
-from ..models.checks.extrapolation import check_inside
 from ..models.distributions import with_errors
+from ..observations.reading import check_inside
 
 # The least noise of a new reading, as a share of its variance: an optimiser may put two at one point.
 _LEAST_NOISE = 1e-12

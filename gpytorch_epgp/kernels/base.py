@@ -16,9 +16,16 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
+from ..bases.constants import constant_basis, constant_solutions
+from ..bases.feature_map import Basis, feature_root
+from ..bases.scales import bounding_box, natural_sizes
 from ..guards import checks_together, violated
 from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
+from ..observations.columns import Columns, check_resolved
+from ..observations.measurements import Observations
+from ..observations.profile import SCAN_ROWS, Profile, best_spread, profile_evidence
+from ..observations.tables import as_points, as_tensor, as_values
 from ..pde import PDESystem
 from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
@@ -27,15 +34,11 @@ from ..spectral.space import SolutionSpace, check_generic
 from ..spectral.symmetry import GENERAL_WAY, ConditionError
 from ..spectral.tensors import from_bits, to_bits
 from .batches import BatchedKernel
-from .constants import constant_basis, constant_solutions
-from .data_scales import SCAN_ROWS, Profile, best_spread, bounding_box, natural_sizes, profile_evidence
-from .feature_map import Basis, feature_root
 from .hyperparameters import constrained, set_constrained
-from .inputs import Columns, Observations, as_tensor, chart_axes, check_resolved, domain_box, name_list
+from .options import chart_axes, domain_box, name_list
 from .parameters import PDEParameters
 from .placement import built_on_host
 from .strategy import ExactProductKernel, SolutionStrategy, SumKernel, factors, summands
-from .tables import as_points, as_values
 
 Self = TypeVar("Self", bound="SolutionKernel")
 

@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from linear_operator import LinearOperator
 from torch import Tensor, nn
 
+from ..bases.feature_map import STREAMING_SIZE
 from ..internals import is_transformed
 from ..linalg import ExactDenseOperator, StreamedDense
 from ..pde import PDESystem
@@ -19,10 +20,9 @@ from ..spectral.quadrature import Quadrature, default_count
 from ..spectral.tensors import nonzero
 from .base import SolutionKernel
 from .draws import assign
-from .feature_map import STREAMING_SIZE
 from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
-from .inputs import frequency_count
 from .integrals import Integrals
+from .options import frequency_count
 from .placement import built_on_host
 
 

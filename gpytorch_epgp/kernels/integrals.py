@@ -8,13 +8,13 @@ import sympy as sp
 import torch
 from torch import Tensor, nn
 
+from ..observations.columns import Columns
 from ..spectral.closed_form import ClosedForm, Pairs
 from ..spectral.frame import Context
 from ..spectral.moments import GaussianMoments
 from ..spectral.quadrics import Sphere, recognise_quadric
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace
-from .inputs import Columns
 
 
 class Integrals(nn.Module):

@@ -10,13 +10,13 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ..algebra import position_symbols
+from ..bases.constants import constant_solutions
 from ..guards import checks_together
+from ..observations.measurements import Observations
 from ..spectral.polynomials import RationalFunctions
 from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
-from .constants import constant_solutions
 from .draws import Followers
-from .inputs import Observations
 from .region import RegionKernel
 
 

@@ -13,7 +13,11 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from ..boundary import open_sides
+from ..bases.families import Exponentials, Extent, Family
+from ..bases.feature_map import Basis
+from ..bases.sampler import Pool, Sampler, sector_numbers
+from ..geometry import open_sides
+from ..observations.measurements import Observations
 from ..pde import PDESystem
 from ..spectral.density import CoefficientPrior, Density
 from ..spectral.features import Modes
@@ -22,13 +26,10 @@ from ..spectral.lengths import axis_powers, natural_lengths
 from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .base import SolutionKernel
 from .draws import assign
-from .families import Exponentials, Extent, Family
-from .feature_map import Basis
 from .hyperparameters import add_constrained, add_prior, set_constrained
-from .inputs import Observations, frequency_count
 from .measure_prior import MeasurePrior
+from .options import frequency_count
 from .placement import built_on_host
-from .sampler import Pool, Sampler, group_numbers
 
 _REFERENCE_RADIUS = 4.0  # In radians per natural length: about one wavelength across the box.
 _FEATURES_PER_ROW, _FEATURES = 8, (300, 2048)  # For training by gradients, which draws only once.
@@ -59,7 +60,7 @@ class MeasureKernel(SolutionKernel):
     Args:
         system: The equations.
         num_frequencies: The most nodes per sheet, on average. Default: as many as the data can use.
-        families: The kinds of basis functions, by name: subclasses of `kernels.families.Family`.
+        families: The kinds of basis functions, by name: subclasses of `bases.families.Family`.
         spread: Where the starting measure falls off, in radians per half of the domain, or per unit without
             one. With None there are no nodes until `initialize_from_data` or `load_state_dict`.
         variance_prior: A GPyTorch prior on `variance`.
@@ -68,7 +69,7 @@ class MeasureKernel(SolutionKernel):
             of `SolutionKernel`. `charts` is "all" unless you give it or tie the branches.
 
     Attributes:
-        coefficients: theta, (*batch, groups, K). The parameter behind it is `raw_coefficients`.
+        coefficients: theta, (*batch, sectors, K). The parameter behind it is `raw_coefficients`.
         variance: v, (*batch, 1).
 
     Example:
@@ -114,7 +115,7 @@ class MeasureKernel(SolutionKernel):
         add_constrained(self, "variance", (*self.batch_shape, 1), variance_constraint, variance_prior)
         set_constrained(self, "variance", 1.0, clamp=True)
         rows, columns = (
-            2 + max(map(max, group_numbers(families_found))),
+            2 + max(map(max, sector_numbers(families_found))),
             CoefficientPrior.size(len(system.coords)),
         )
         self.raw_coefficients = nn.Parameter(torch.zeros(*self.batch_shape, rows, columns))
@@ -131,7 +132,7 @@ class MeasureKernel(SolutionKernel):
 
     @property
     def offsets(self) -> Tensor:
-        """The coefficients less their prior mean, as a shared row and then one for each group."""
+        """The coefficients less their prior mean, as a shared row and then one for each sector."""
         return _RAW_UNIT * self.raw_coefficients.double()
 
     @offsets.setter
@@ -140,7 +141,7 @@ class MeasureKernel(SolutionKernel):
 
     @property
     def coefficients(self) -> Tensor:
-        """(*batch, groups, K), as `spectral.density` defines them."""
+        """(*batch, sectors, K), as `spectral.density` defines them."""
         raw = self.offsets
         return CoefficientPrior(len(self.system.coords), raw).coefficients(raw)
 
@@ -229,16 +230,16 @@ class MeasureKernel(SolutionKernel):
 
     @torch.no_grad()
     def draw(
-        self, sampler: Sampler, most_features: float, rows: int, noise: float, richness: float = 1.0
+        self, sampler: Sampler, most_features: float, rows: int, noise: float, oversampling: float = 1.0
     ) -> None:
         """Draw nodes for the present measure, as many as `rows` measurements of variance `noise` can use."""
         if self.options["num_frequencies"]:
             most_features = self.options["num_frequencies"] * len(self.sheets) * float(sampler.widths.mean())
-        pool = sampler.draw(self._log_variances, most_features, rows, noise, richness)
+        pool = sampler.draw(self._log_variances, most_features, rows, noise, oversampling)
         self.node_families, self.node_groups, self.excess_bits = (
             pool.families,
-            pool.groups,
-            pool.groups[:0].clone(),
+            pool.sectors,
+            pool.sectors[:0].clone(),
         )
         self.node_bits, self.log_weight_bits = to_bits(pool.nodes), to_bits(pool.log_weights)
         self._counts = pool.families.bincount(minlength=len(self.families)).tolist()
@@ -247,7 +248,7 @@ class MeasureKernel(SolutionKernel):
 
     def _log_variances(self, pool: Pool) -> Tensor:
         density = Density(
-            pool.exponents, pool.growths, pool.groups, pool.log_weights, from_bits(self.reference_bits)
+            pool.exponents, pool.growths, pool.sectors, pool.log_weights, from_bits(self.reference_bits)
         )
         return density(self.coefficients[(0,) * len(self.batch_shape)])
 

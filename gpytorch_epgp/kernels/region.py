@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..boundary import Layout
+from ..bases.feature_map import Basis
+from ..bases.poles import Sources
+from ..geometry import Layout
 from ..guards import checks_together, violated
+from ..observations.measurements import Observations
 from ..pde import PDESystem
 from ..spectral.frame import Context
 from ..spectral.tensors import from_bits, resize_buffers, to_bits
-from .feature_map import Basis
-from .inputs import Observations
 from .measure import MeasureKernel
 from .placement import built_on_host
-from .poles import Sources
 
 _CHUNK_ENTRIES = 2**22
 _FLATTENING = 0.5  # The measure that nodes are drawn from ends too sharply to be a prior for them.

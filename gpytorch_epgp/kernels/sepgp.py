@@ -19,7 +19,7 @@ from ..spectral.sheet import Sheet
 from .base import SolutionKernel
 from .draws import assign
 from .hyperparameters import add_constrained, add_prior, broadcast_value, set_constrained
-from .inputs import frequency_count
+from .options import frequency_count
 from .placement import built_on_host
 
 

@@ -11,15 +11,16 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ..boundary import Layout, Mesh, core_box
+from ..bases.feature_map import Basis
+from ..bases.poles import Sources, time_rates
+from ..geometry import Layout, Mesh, core_box
+from ..observations.measurements import Observations
 from ..pde import PDESystem
 from ..spectral.frame import Context
 from .base import SolutionKernel
-from .feature_map import Basis
 from .hyperparameters import add_constrained, constrained, set_constrained
-from .inputs import Observations, frequency_count
+from .options import frequency_count
 from .placement import built_on_host
-from .poles import Sources, time_rates
 
 _RATES = 6  # Frequencies in time at each pole.
 

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..internals import NoiseHook, is_interleaved
 from ..kernels.hyperparameters import logarithmic
-from ..kernels.inputs import Columns
-from ..kernels.readings import ReadingErrors
 from ..linalg import LowRankOperator, as_exact
+from ..observations.columns import Columns
+from ..observations.reading_errors import ReadingErrors
 
 
 class FieldNormal(MultivariateNormal):

@@ -16,18 +16,19 @@ from gpytorch.means import Mean
 from numpy import ndarray
 from torch import Tensor
 
+from ..checks.extrapolation import warn_if_far, warn_if_unsampled
+from ..checks.report import Report
 from ..internals import LoadingHooks, is_transformed
 from ..kernels import EPGPKernel, RegionKernel, SolutionMean
 from ..kernels.composite import solution_kernels
 from ..kernels.hyperparameters import broadcast_value
-from ..kernels.inputs import Observations, check_dense
-from ..kernels.readings import ReadingErrors, label_list
-from ..kernels.tables import as_points, point_grid
+from ..kernels.options import check_dense
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_rank_product
 from ..linalg.tracking import Snapshot
-from .checks.extrapolation import check_inside, warn_if_far, warn_if_unsampled
-from .checks.report import Report
-from .data import output_names, read_table
+from ..observations.measurements import Observations
+from ..observations.reading import check_inside, output_names, read_table
+from ..observations.reading_errors import ReadingErrors, label_list
+from ..observations.tables import as_points, point_grid
 from .distributions import (
     FieldNormal,
     MultitaskFieldNormal,

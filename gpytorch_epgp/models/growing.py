@@ -9,9 +9,10 @@ import torch
 from gpytorch.models import ExactGP
 
 from ..kernels.composite import solution_kernels
-from ..kernels.inputs import Observations
-from ..kernels.tables import as_values
-from .data import observations, output_names, read_table, with_noise
+from ..observations.measurements import Observations
+from ..observations.noise import with_noise
+from ..observations.reading import observations, output_names, read_table
+from ..observations.tables import as_values
 from .distributions import make_likelihood
 
 Self = TypeVar("Self", bound="GrowingGP")

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel, SolutionMean
-from ..kernels.data_scales import SCAN_ROWS
-from ..kernels.inputs import Observations
 from ..linalg import as_exact
+from ..observations.measurements import Observations
+from ..observations.profile import SCAN_ROWS
 from ..pde import PDESystem
 from ..spectral.features import OutOfRangeError
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from ..algebra import position_symbols
 from ..kernels import SolutionKernel
-from ..kernels.inputs import Columns
-from ..kernels.tables import as_points
+from ..observations.columns import Columns
+from ..observations.tables import as_points
 from ..pde import PDESystem
 from ..spectral.polynomials import Powers, monomial, terms_of
 from .field_gp import FieldGP

@@ -15,11 +15,11 @@ from linear_operator import to_dense
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
+from ..bases.feature_map import STREAMING_SIZE, Basis
 from ..internals import memoised
 from ..kernels import EPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import scaled_terms
-from ..kernels.feature_map import STREAMING_SIZE, Basis
-from ..kernels.inputs import positive_count
+from ..kernels.options import positive_count
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact
 from ..linalg.prediction import lazy_kernels
 

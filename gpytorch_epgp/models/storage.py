@@ -13,18 +13,13 @@ from gpytorch.constraints import Interval
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
+from ..checks.report import Report
 from ..kernels import RegionKernel, SolutionMean
-from ..kernels.description import (
-    build_constraint,
-    build_kernel,
-    cannot_save,
-    describe_constraint,
-    describe_kernel,
-)
-from ..kernels.readings import ReadingErrors
+from ..kernels.composite import solution_kernels
 from ..linalg import as_exact
-from .checks.report import Report
-from .field_gp import FieldGP, solution_kernels
+from ..observations.reading_errors import ReadingErrors
+from .description import build_constraint, build_kernel, cannot_save, describe_constraint, describe_kernel
+from .field_gp import FieldGP
 
 # Format 2 adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1. Format 3 adds
 # regions, any conditions, RegionKernel, SourceKernel, complex data and a noise for each measurement.

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..bases.families import AtRest
+from ..checks.report import Check
 from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SolutionKernel, SourceKernel
-from ..kernels.families import AtRest
-from ..kernels.readings import ReadingErrors
-from .checks.report import Check
+from ..observations.reading_errors import ReadingErrors
 
 _WIDTH = 100
 _NAMED_OFFSETS = 5

@@ -11,13 +11,13 @@ from .errors import EquationError
 from .forms import Form
 from .names import Names
 from .particular import Particular
-from .walls import Boundary, Flat
+from .walls import Flat, WallsAndPeriods
 
 _MOST_UNKNOWNS = 120  # A longer search costs more than meeting the conditions numerically does.
 
 
 def exactly_met(
-    rows: Sequence[Form], flats: Sequence[Flat], periods: Boundary, names: Names, region: Region | None
+    rows: Sequence[Form], flats: Sequence[Flat], periods: WallsAndPeriods, names: Names, region: Region | None
 ) -> tuple[list[Flat], Particular]:
     """A solution that meets all `flats`; or else those in space, the unmixed, the homogeneous, or none."""
     homogeneous = [flat for flat in flats if flat.is_homogeneous]

@@ -15,7 +15,7 @@ from .equations import exact_matrix
 from .errors import EquationError
 from .forms import Exponent, Form, conjugate, rationalise
 from .names import Names, Orders
-from .walls import Boundary
+from .walls import WallsAndPeriods
 
 MAX_UNKNOWNS = 3000
 MAX_EXPONENTS = 16
@@ -49,7 +49,7 @@ class Particular:
     """
 
     def __init__(
-        self, rows: Sequence[Form], boundary: Boundary, names: Names, most_unknowns: int = MAX_UNKNOWNS
+        self, rows: Sequence[Form], boundary: WallsAndPeriods, names: Names, most_unknowns: int = MAX_UNKNOWNS
     ) -> None:
         self.waves: Waves = {}
         if any(row.known for row in itertools.chain(rows, *boundary.rows)):
@@ -108,7 +108,9 @@ class _Problem:
     """`matrix(∂) u + known = 0`, with its walls and periods. Irrational numbers stay exact, so that
     resonance with sin(pi*x) and its zero at x = 1 are seen."""
 
-    def __init__(self, rows: Sequence[Form], boundary: Boundary, names: Names, most_unknowns: int) -> None:
+    def __init__(
+        self, rows: Sequence[Form], boundary: WallsAndPeriods, names: Names, most_unknowns: int
+    ) -> None:
         self.names, self.periods, self.most_unknowns = names, boundary.periods, most_unknowns
         self.lengths = {symbol: names.point[symbol] for symbol in boundary.lengths}
         self.matrix = exact_matrix(rows, names).xreplace(self.lengths)

@@ -9,7 +9,7 @@ import sympy
 from sympy import Expr
 
 from ..regions import Region
-from ..regions.base import SLACK
+from ..regions.base import ROUNDING
 from .conditions import Condition, Wall
 from .equations import exact_matrix, field_rows
 from .errors import EquationError
@@ -43,7 +43,7 @@ class Flat(NamedTuple):
         return not any(row.known for row in self.rows)
 
 
-class Boundary(NamedTuple):
+class WallsAndPeriods(NamedTuple):
     """The walls and periods of a system, with irrational numbers as they are.
 
     Attributes:
@@ -60,7 +60,7 @@ class Boundary(NamedTuple):
     periods: dict[int, Expr]
     lengths: frozenset[sympy.Symbol]
 
-    def with_walls(self, flats: Sequence[Flat], names: Names) -> "Boundary":
+    def with_walls(self, flats: Sequence[Flat], names: Names) -> "WallsAndPeriods":
         """The same periods, and the walls of `flats`."""
         planes: dict[Plane, tuple[Expr, list[Form], list[str]]] = {}
         for flat in flats:
@@ -77,12 +77,14 @@ class Boundary(NamedTuple):
         )
 
 
-def read_periods(periodic: Mapping[str, str], conditions: Sequence[Condition], names: Names) -> Boundary:
+def read_periods(
+    periodic: Mapping[str, str], conditions: Sequence[Condition], names: Names
+) -> WallsAndPeriods:
     """A boundary without walls."""
     periods = {names.coords.index(name): _period(name, text, names) for name, text in periodic.items()}
     lengths = [*(each.free_symbols for each in periods.values()), *(each.lengths for each in conditions)]
     exact = {axis: periods[axis].xreplace(names.point) for axis in sorted(periods)}
-    return Boundary((), (), (), exact, frozenset().union(*lengths))
+    return WallsAndPeriods((), (), (), exact, frozenset().union(*lengths))
 
 
 def _period(name: str, text: str, names: Names) -> Expr:
@@ -122,7 +124,7 @@ def is_same_plane(first: Plane, second: Plane, all_planes: Sequence[Plane] | Map
     """Whether two planes differ only by rounding, compared with the distances between `all_planes`."""
     positions = [position for axis, position in all_planes if axis == first[0]] or [first[1]]
     width = (max(positions) - min(positions)) or abs(first[1]) * 1e-3
-    return first[0] == second[0] and abs(first[1] - second[1]) <= SLACK * width
+    return first[0] == second[0] and abs(first[1] - second[1]) <= ROUNDING * width
 
 
 def _sides(

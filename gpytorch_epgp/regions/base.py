@@ -16,7 +16,7 @@ from .faces import Face
 Columns = Mapping[str, ndarray]
 Bounds = dict[str, tuple[float, float]]
 
-SLACK = 1e-6  # Of a region's size: a point that float32 has rounded off the boundary is still on it.
+ROUNDING = 1e-6  # Of a region's size: a point that float32 has rounded off the boundary is still on it.
 RESERVED_NAMES = ("boundary", "outside", "holes")
 
 
@@ -94,7 +94,7 @@ class Region:
         return self._holds(dict(zip(names, flat.T, strict=True)), units).reshape(points.shape[:-1])
 
     def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
-        return self.depth(columns, units) >= -SLACK
+        return self.depth(columns, units) >= -ROUNDING
 
     def __sub__(self, other: Region) -> Region:
         return Difference(self, other) if isinstance(other, Region) else NotImplemented
@@ -151,10 +151,10 @@ class Difference(Region):
     def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
         """Where a notch is flush with the whole, their boundaries touch, but no region lies between."""
         whole, hole = self.whole.depth(columns, units), self.hole.depth(columns, units)
-        holds = self.whole._holds(columns, units) & (np.minimum(whole, -hole) >= -SLACK)
-        if len(doubtful := np.flatnonzero(holds & (np.abs(whole) <= SLACK) & (np.abs(hole) <= SLACK))):
+        holds = self.whole._holds(columns, units) & (np.minimum(whole, -hole) >= -ROUNDING)
+        if len(doubtful := np.flatnonzero(holds & (np.abs(whole) <= ROUNDING) & (np.abs(hole) <= ROUNDING))):
             steps = (
-                30 * SLACK * np.array(list(itertools.product((-1, -0.1, 0.1, 1), repeat=len(self.coords))))
+                30 * ROUNDING * np.array(list(itertools.product((-1, -0.1, 0.1, 1), repeat=len(self.coords))))
             )
             around = {
                 name: (columns[name][doubtful, None] + step * units[name]).ravel()

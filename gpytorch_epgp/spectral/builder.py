@@ -17,7 +17,7 @@ from .features import mode_features
 from .frame import Frame
 from .multipliers import MultiplierTable, Row, position_monomials, rows_of
 from .scattering import Scattering
-from .sheet import Parts, Readout, Sheet, Term
+from .sheet import Parts, Readout, Sheet, SheetTerm
 from .symmetry import GENERAL_WAY, ConditionError, split_by_parity
 from .tensors import nonzero
 
@@ -111,7 +111,7 @@ class SheetBuilder:
     def _sheets(self, chosen: Sequence[tuple[Component, list[Chart]]], tie_branches: bool) -> list[Sheet]:
         components = [component for component, _ in chosen]
         wall = self.boundary.scattering_wall
-        groups: dict[object, list[Term]] = {}
+        groups: dict[object, list[SheetTerm]] = {}
         for component, charts in chosen:
             monomials = position_monomials(components if wall else [component])
             table = MultiplierTable(component, self.rows, monomials, self.params)
@@ -124,11 +124,11 @@ class SheetBuilder:
                     key: object = (id(chart), branch)
                     if tie_branches and component.dimension:
                         key = chart.forms if scalar else id(chart)
-                    groups.setdefault(key, []).append(Term(chart, branch, table))
+                    groups.setdefault(key, []).append(SheetTerm(chart, branch, table))
         sheets = [self._sheet(terms, components) for terms in groups.values()]
         return [sheet for sheet in sheets if sheet is not None]
 
-    def _sheet(self, terms: list[Term], components: Sequence[Component]) -> Sheet | None:
+    def _sheet(self, terms: list[SheetTerm], components: Sequence[Component]) -> Sheet | None:
         """The sheet of `terms`, or None if it adds no real solution."""
         chart, branch, table = terms[0]
         # Real roots of an ODE can turn complex as parameters are learned, so all its branches stay.

@@ -102,7 +102,7 @@ def ranked_charts(
 
 
 def _is_elliptic(component: Component, params: Sequence[sp.Symbol], param_values: Tensor) -> bool:
-    """Whether the leading form is an evident sum of even powers, which no change of coordinates can tame."""
+    """Whether the leading form is plainly a sum of even powers, which no change of coordinates improves."""
     if len(component.ideal) != 1:
         return False
     values = dict(zip(params, param_values[0].tolist(), strict=True))

@@ -6,7 +6,7 @@ With the exponent z in natural lengths, its log radius rho and the direction n o
 
 `level` and `decay` are linear in the coefficients. The level is a power law with a bump at each octave. The
 decay makes the tail exponential, Gaussian or anything near, with one scale a_i per axis. The margin is
-about how far outside the box the field stays regular. Each group of solutions has its own coefficients,
+about how far outside the box the field stays regular. Each sector of solutions has its own coefficients,
 which their prior holds near those of the others.
 """
 
@@ -20,7 +20,7 @@ from torch import Tensor
 
 
 class Block(NamedTuple):
-    """The prior of some coefficients: its mean, and the deviations of what groups share and do not."""
+    """The prior of some coefficients: its mean, and the deviations of what sectors share and do not."""
 
     mean: float
     shared: float
@@ -52,7 +52,7 @@ def _block_sizes(num_coords: int) -> dict[str, int]:
 
 
 class CoefficientPrior:
-    """Each group's coefficients are `mean + raw[0] + raw[1 + group]`, for `raw` (1 + groups, K).
+    """Each sector's coefficients are `mean + raw[0] + raw[1 + sector]`, for `raw` (1 + sectors, K).
 
     Each block of each row of `raw` has a Student's t distribution: it stays near zero unless the data
     insists, as it does for a narrow beam or for a sheet that is not there.
@@ -107,7 +107,7 @@ class CoefficientPrior:
         )
 
     def covariances(self, blocks: Tensor, active: Tensor, num_rows: int) -> Tensor:
-        """Those (groups, K, K) of the coefficients, given that (A, K, A, K) of the `active` rows of `raw`.
+        """Those (sectors, K, K) of the coefficients, given that (A, K, A, K) of the `active` rows of `raw`.
 
         The shared row comes first. Rows that are not active keep the prior's.
         """
@@ -118,20 +118,20 @@ class CoefficientPrior:
 
 
 class Density:
-    """The log variances of M fixed solutions, as a function of the coefficients (..., groups, K).
+    """The log variances of M fixed solutions, as a function of the coefficients (..., sectors, K).
 
     Args:
         exponents: z (M, n), complex, in radians per natural length, each raised to its `axis_powers`.
         growths: |Re z|_1 (M,), before `axis_powers` act.
-        groups: The group (M,) of each solution.
+        sectors: The sector (M,) of each solution.
         log_weights: The log (M,) of the volume that each one stands for.
         reference: The radius at which rho is zero.
     """
 
     def __init__(
-        self, exponents: Tensor, growths: Tensor, groups: Tensor, log_weights: Tensor, reference: Tensor
+        self, exponents: Tensor, growths: Tensor, sectors: Tensor, log_weights: Tensor, reference: Tensor
     ) -> None:
-        self.groups, self.log_weights, size = groups, log_weights, exponents.shape[-1]
+        self.sectors, self.log_weights, size = sectors, log_weights, exponents.shape[-1]
         squares = exponents.real.square() + exponents.imag.square() + _LEAST_RADIUS**2 / size
         total = squares.sum(-1, keepdim=True)
         rho, self.shares = total.log() / 2 - reference.log(), squares / total
@@ -149,23 +149,23 @@ class Density:
         return self._terms(coefficients)[0]
 
     def jacobian(self, coefficients: Tensor) -> Tensor:
-        """The derivatives (M, K) of each log variance in the coefficients of its own group."""
+        """The derivatives (M, K) of each log variance in the coefficients of its own sector."""
         _, by_axis, margin = self._terms(coefficients)
         decay = by_axis.sum(-1, keepdim=True)
         return torch.cat([self.level, -decay * self.decay, -by_axis, -margin.unsqueeze(-1)], -1)
 
     def uncertainty(self, coefficients: Tensor, covariances: Tensor) -> Tensor:
-        """The variance (M,) of each log variance, for the groups' `covariances` of the coefficients."""
+        """The variance (M,) of each log variance, for the sectors' `covariances` of the coefficients."""
         jacobian = self.jacobian(coefficients)
         found = jacobian.new_zeros(len(jacobian))
-        for group in self.groups.unique().tolist():
-            rows = jacobian[self.groups == group]
-            found[self.groups == group] = (rows @ covariances[group] * rows).sum(-1)
+        for sector in self.sectors.unique().tolist():
+            rows = jacobian[self.sectors == sector]
+            found[self.sectors == sector] = (rows @ covariances[sector] * rows).sum(-1)
         return found.nan_to_num(math.inf).clamp_min(0)
 
     def _terms(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sizes = [self.level.shape[-1], self.decay.shape[-1], self.shares.shape[-1], 1]
-        level, decay, axes, margin = coefficients.index_select(-2, self.groups).split(sizes, -1)
+        level, decay, axes, margin = coefficients.index_select(-2, self.sectors).split(sizes, -1)
         by_axis = ((self.decay * decay).sum(-1, keepdim=True) + axes).clamp_max(
             _LOG_RANGE
         ).exp() * self.shares

@@ -36,7 +36,7 @@ class Shape(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ModeLayout:
     """What the tensors of `Modes` mean.
 
     Attributes:
@@ -60,7 +60,7 @@ class Layout:
 class Modes(NamedTuple):
     """M solutions of T points each, as real tensors. Each mode gives f features."""
 
-    layout: Layout
+    layout: ModeLayout
     rates: Tensor  # (..., M, T, n): Re z
     frequencies: Tensor  # (..., M, T, n): Im z
     support: Tensor  # (..., M, T, n): the supporting function, by axis
@@ -71,7 +71,7 @@ class Modes(NamedTuple):
         return self.mixing.shape[-4] * self.mixing.shape[-1]
 
 
-def real_mixing(coefficients: Tensor, layout: Layout, parts: Sequence[int]) -> Tensor:
+def real_mixing(coefficients: Tensor, layout: ModeLayout, parts: Sequence[int]) -> Tensor:
     """The mixing for complex `coefficients` (..., M, T, shapes, outputs, columns).
 
     `parts` lists which of the real (0) and imaginary (1) part of each column become features.

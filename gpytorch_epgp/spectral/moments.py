@@ -15,7 +15,7 @@ from .closed_form import ClosedForm, Expansion, Pairs, paired_terms
 from .features import require_in_range
 from .frame import Context
 from .polynomials import Powers, RationalFunctions, lowered, monomial, terms_of
-from .sheet import Sheet, Term
+from .sheet import Sheet, SheetTerm
 
 Entries = dict[tuple[int, int], Tensor]  # A symmetric matrix of tables; absent entries are zero.
 
@@ -23,7 +23,7 @@ Entries = dict[tuple[int, int], Tensor]  # A symmetric matrix of tables; absent 
 class _Branch(nn.Module):
     """One polynomial branch: z = sum_a Z_a s^a, and the outputs' expansion."""
 
-    def __init__(self, term: Term, output_rows: Sequence[int], params: Sequence[sp.Symbol]) -> None:
+    def __init__(self, term: SheetTerm, output_rows: Sequence[int], params: Sequence[sp.Symbol]) -> None:
         super().__init__()
         chart, self.branch, table = term
         self.chart = chart
@@ -69,8 +69,8 @@ class _Branch(nn.Module):
                 forms[..., j, k] += row.real
                 forms[..., k, j] += row.real
         spectrum = torch.linalg.eigvalsh(forms)
-        slack = 1e-12 * spectrum.abs().sum(-1, keepdim=True)
-        return bool(((spectrum >= -slack).all(-1) | (spectrum <= slack).all(-1)).all())
+        rounding = 1e-12 * spectrum.abs().sum(-1, keepdim=True)
+        return bool(((spectrum >= -rounding).all(-1) | (spectrum <= rounding).all(-1)).all())
 
     def polynomial(self, x: Tensor, exponent: Tensor, context: Context) -> dict[Powers, Tensor]:
         """The coefficients (..., N), by power of s, of <x, z> less the supporting function.

@@ -17,7 +17,7 @@ from .radial import sphere_derivatives, wave_derivatives
 from .sheet import Sheet
 
 
-class Quadric(ClosedForm):
+class RadialForm(ClosedForm):
     """A stationary scalar kernel of stretched differences, with the multipliers applied as derivatives.
 
     Args:
@@ -82,7 +82,7 @@ class Quadric(ClosedForm):
         )
 
 
-class LightCone(Quadric):
+class LightCone(RadialForm):
     """The cone sum_i a_i z_i^2 = z_t^2, with a Gaussian measure that is round in the cone's own metric."""
 
     def stretch(self, scale: Tensor, context: Context) -> Tensor:
@@ -97,7 +97,7 @@ class LightCone(Quadric):
         return nodes * self.stretch(scale, context)[..., None, :3], log_weights
 
 
-class Sphere(Quadric):
+class Sphere(RadialForm):
     """The real frequencies on sum_i a_i z_i^2 + 1 = 0, with the uniform measure."""
 
     uses_scale = False
@@ -115,7 +115,7 @@ class Sphere(Quadric):
 
 def recognise_quadric(
     sheet: Sheet, output_rows: Sequence[int], params: Sequence[sp.Symbol], trials: Tensor
-) -> Quadric | None:
+) -> RadialForm | None:
     """The closed form of `sheet` if its variety is a light cone or a sphere along the coordinate axes."""
     component = sheet.chart.component
     if len(sheet.terms) > 1 or len(component.ideal) != 1 or len(sheet.table.monomial_powers) > 1:
@@ -128,7 +128,7 @@ def recognise_quadric(
     constant = terms.pop((0,) * size, None)
     if terms or any(square is None for square in squares):
         return None
-    form: Quadric
+    form: RadialForm
     if constant is not None and size in (2, 3):
         form = Sphere(sheet, [square / constant for square in squares], output_rows, params)
     elif constant is None and size == 4:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..guards import holds
 from .charts import Chart
-from .features import Layout, Modes, Shape, real_mixing
+from .features import ModeLayout, Modes, Shape, real_mixing
 from .frame import Context
 from .measures import Lattice
 from .multipliers import MultiplierTable
@@ -20,7 +20,7 @@ from .scattering import Scattering
 Parts = dict[tuple[int, ...], int]  # An output as a sum of table rows, by their parity in the mirrors.
 
 
-class Term(NamedTuple):
+class SheetTerm(NamedTuple):
     chart: Chart
     branch: int
     table: MultiplierTable
@@ -68,7 +68,7 @@ class Sheet(nn.Module):
 
     def __init__(
         self,
-        terms: Sequence[Term],
+        terms: Sequence[SheetTerm],
         readout: Readout,
         lattices: Sequence[Lattice | None],
         scattering: Scattering | None,
@@ -195,7 +195,7 @@ class Sheet(nn.Module):
             and not self.readout.mirrored
             and parts == (0, 1)
         )
-        layout = Layout(self.readout.shapes, self.readout.mirrored, imaginary, is_plain)
+        layout = ModeLayout(self.readout.shapes, self.readout.mirrored, imaginary, is_plain)
         real = points.real.detach() if all(imaginary) else points.real
         support = real if all(imaginary) else real * context.corner(real)
         return Modes(layout, real, points.imag, support, real_mixing(coefficients, layout, parts))

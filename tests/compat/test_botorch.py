@@ -37,7 +37,7 @@ from gpytorch_epgp import (
 )
 from gpytorch_epgp.botorch import as_botorch
 from gpytorch_epgp.kernels.composite import solution_kernels
-from gpytorch_epgp.kernels.readings import ReadingErrors
+from gpytorch_epgp.observations.reading_errors import ReadingErrors
 from gpytorch_epgp.regions import Box
 from tests.compat.cases import FLOW, HEAT, KERNELS, close, shuffle, truth, with_index
 

@@ -26,7 +26,8 @@ from gpytorch_epgp import (
     save,
     systems,
 )
-from gpytorch_epgp.kernels import epgp, feature_map
+from gpytorch_epgp.bases import feature_map
+from gpytorch_epgp.kernels import epgp
 from gpytorch_epgp.linalg import chunks
 from gpytorch_epgp.regions import Ball, Box
 

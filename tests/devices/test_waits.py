@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from gpytorch_epgp import EPGPKernel, MeasureKernel, SEPGPKernel, systems
+from gpytorch_epgp.bases import feature_map
 from gpytorch_epgp.guards import checks_together, require
-from gpytorch_epgp.kernels import epgp, feature_map
+from gpytorch_epgp.kernels import epgp
 from gpytorch_epgp.linalg import chunks
 
 from ..compat.cases import HEAT, every_kernel, evidence, exact_model

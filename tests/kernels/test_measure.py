@@ -8,10 +8,10 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 
 from gpytorch_epgp import MeasureKernel, PDESystem, SolutionMean, fit, load, pde_residual, save, systems
-from gpytorch_epgp.kernels.families import Family, Nodes
-from gpytorch_epgp.kernels.feature_map import Basis
-from gpytorch_epgp.kernels.inputs import Observations
-from gpytorch_epgp.kernels.regression import regression
+from gpytorch_epgp.bases.families import Family, Nodes
+from gpytorch_epgp.bases.feature_map import Basis
+from gpytorch_epgp.fitting.regression import regression
+from gpytorch_epgp.observations.measurements import Observations
 from gpytorch_epgp.spectral.density import CoefficientPrior
 from gpytorch_epgp.spectral.lengths import axis_powers, natural_lengths
 from tests.compat.cases import Exact, close, shuffle, train, truth
@@ -48,7 +48,7 @@ def test_derivatives_of_the_density_and_of_its_prior():
     kernel = shuffle(MeasureKernel(systems.laplace(3), 6, domain=[(0, 1)] * 3))
     density, coefficients = kernel.density(), kernel.coefficients.detach()
     expected = torch.autograd.functional.jacobian(density, coefficients)
-    close(density.jacobian(coefficients), expected[torch.arange(len(expected)), density.groups])
+    close(density.jacobian(coefficients), expected[torch.arange(len(expected)), density.sectors])
     raw = kernel.raw_coefficients
     prior = CoefficientPrior(3, raw)
     close(prior.precision(raw) * raw, torch.autograd.grad(prior.penalty(raw), raw)[0])
@@ -58,7 +58,7 @@ def test_nodes_stand_for_the_same_integral_however_they_are_drawn():
     kernel, x = MeasureKernel(systems.wave(2), domain=[(0, 1)] * 3), torch.rand(20, 3)
     sampler, matrices = kernel.sampler(2.0), []
     for most, rows, noise in [(2000, 100, 1e-2), (6000, 2000, 1e-10)]:
-        kernel.draw(sampler, most, rows, noise, richness=10)
+        kernel.draw(sampler, most, rows, noise, oversampling=10)
         matrices.append(kernel(x).to_dense().detach())
     close(*matrices, 0.1)
 

@@ -9,8 +9,8 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_epgp import EPGPKernel, PDESystem, fit, systems
-from gpytorch_epgp.models import api
-from gpytorch_epgp.models.fitting.objective import Objective
+from gpytorch_epgp.fitting import api
+from gpytorch_epgp.fitting.objective import Objective
 from tests.models.fields import heat_pulse, rmse
 
 HEAT = systems.heat(1, kappa=0.1)

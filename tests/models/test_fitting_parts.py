@@ -7,15 +7,15 @@ import torch
 from gpytorch.priors import NormalPrior
 
 from gpytorch_epgp import MeasureKernel, PDESystem, fit, systems
-from gpytorch_epgp.kernels.data_scales import neighbour_correlation
-from gpytorch_epgp.kernels.inputs import Observations
+from gpytorch_epgp.fitting.atoms import AtomBasis
+from gpytorch_epgp.fitting.identifiability import tells_branches_apart
+from gpytorch_epgp.fitting.newton import MeasureLoss, minimise
+from gpytorch_epgp.fitting.objective import Objective
+from gpytorch_epgp.fitting.pursuit import Pursuit, Rival
+from gpytorch_epgp.fitting.task import NOISE_SCATTER, Task
 from gpytorch_epgp.kernels.measure import _RAW_UNIT
-from gpytorch_epgp.models.fitting.atoms import AtomBasis
-from gpytorch_epgp.models.fitting.identifiability import tells_branches_apart
-from gpytorch_epgp.models.fitting.newton import MeasureLoss, minimise
-from gpytorch_epgp.models.fitting.objective import Objective
-from gpytorch_epgp.models.fitting.pursuit import Pursuit, Rival
-from gpytorch_epgp.models.fitting.task import NOISE_SCATTER, Task
+from gpytorch_epgp.observations.measurements import Observations
+from gpytorch_epgp.observations.noise import neighbour_correlation
 from tests.models.fields import heat_pulse
 
 

@@ -1,0 +1,1 @@
+"""The solutions that kernels sum: exponentials, sources and constants, and where their nodes lie."""

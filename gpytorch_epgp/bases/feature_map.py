@@ -1,0 +1,115 @@
+"""The root of a finite kernel, in the cheapest form that its size and structure allow."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from ..internals import is_transformed
+from ..linalg import MixedFeatures, StreamedFeatures
+from ..observations.columns import Columns
+from ..observations.measurements import Observations
+from ..spectral.features import ModeLayout, Modes, basis_functions, mode_features
+
+# Matrices with more entries than this are evaluated in chunks.
+STREAMING_SIZE = 2**24
+
+
+class Basis(NamedTuple):
+    """`width` real solutions at each of `size` nodes.
+
+    Attributes:
+        evaluate: A pure, picklable function of the coordinates (..., N, n), the output index (..., N) or
+            None, and the `tensors`. It gives (..., N, outputs, width, size), with one output if indexed.
+        tensors: All that the solutions depend on. Gradients reach these alone.
+    """
+
+    evaluate: Callable[..., Tensor]
+    tensors: tuple[Tensor, ...]
+    width: int
+    size: int
+
+    @classmethod
+    def of(cls, modes: Modes, origin: Tensor) -> Basis:
+        return cls(_Waves(modes.layout), (origin, *modes[1:]), modes.mixing.shape[-1], modes.mixing.shape[-4])
+
+
+@dataclass(frozen=True)
+class _Waves:
+    layout: ModeLayout
+
+    def __call__(self, x: Tensor, index: Tensor | None, origin: Tensor, *tensors: Tensor) -> Tensor:
+        return mode_features(x - origin, Modes(self.layout, *tensors), index)
+
+    def unmixed(self, x: Tensor, origin: Tensor, *tensors: Tensor) -> Tensor:
+        return torch.stack(basis_functions(x - origin, Modes(self.layout, *tensors)), -1)
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """Features as a pure function of the inputs and of all the bases' tensors, `counts` for each."""
+
+    functions: tuple[Callable[..., Tensor], ...]
+    counts: tuple[int, ...]
+    columns: Columns
+    dtype: torch.dtype
+
+    def __call__(self, x: Tensor, *tensors: Tensor) -> Tensor | MixedFeatures:
+        coordinates, index = self.columns.split(x)
+        spans = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
+        parts = [(each, tensors[a:b]) for each, (a, b) in zip(self.functions, spans, strict=True)]
+        waves = [(each, own) for each, own in parts if isinstance(each, _Waves)]
+        if len(waves) == len(parts) and self._shares_basis([own[-1] for _, own in waves]):
+            basis = _joined([each.unmixed(coordinates, *own) for each, own in waves], -2)
+            mixing = _joined([own[-1] for _, own in waves], -4)
+            batch = torch.broadcast_shapes(basis.shape[:-3], mixing.shape[:-4])
+            basis, mixing = basis.expand(*batch, -1, -1, -1), mixing.expand(*batch, -1, -1, -1, -1)
+            return MixedFeatures(basis.to(self.dtype), mixing.to(self.dtype))
+        blocks = [each(coordinates, index, *own).flatten(-2).flatten(-3, -2) for each, own in parts]
+        return _joined(blocks, -1).to(self.dtype)
+
+    def _shares_basis(self, mixings: Sequence[Tensor]) -> bool:
+        """Whether several outputs mix few basis functions, whose Gram matrix is then the cheaper one."""
+        functions, outputs, features = mixings[0].shape[-3:]
+        alike = all(mixing.shape[-3:] == (functions, outputs, features) for mixing in mixings)
+        return alike and self.columns.rows_per_input > 1 and functions <= features
+
+
+def _joined(blocks: Sequence[Tensor], dim: int) -> Tensor:
+    if len(blocks) == 1:
+        return blocks[0]
+    leading = torch.broadcast_shapes(*(block.shape[:dim] for block in blocks))
+    return torch.cat([block.expand(*leading, *block.shape[dim:]) for block in blocks], dim)
+
+
+def feature_root(
+    x: Tensor, bases: Sequence[Basis], columns: Columns, dtype: torch.dtype, is_batched: bool
+) -> Tensor | LinearOperator:
+    """The features (..., N * rows per input, F) of all `bases`. `is_batched` says whether those are."""
+    functions, counts = zip(*((basis.evaluate, len(basis.tensors)) for basis in bases), strict=True)
+    evaluate = FeatureMap(functions, counts, columns, dtype)
+    tensors = [tensor for basis in bases for tensor in basis.tensors]
+    count, rows = sum(basis.width * basis.size for basis in bases), columns.rows_per_input
+    if not is_batched and x.dim() == 2 and not is_transformed() and len(x) * rows * count > STREAMING_SIZE:
+        return StreamedFeatures(
+            x.to(dtype), *tensors, evaluate=evaluate, num_outputs=rows, num_features=count
+        )
+    return evaluate(x, *tensors)
+
+
+def basis_columns(bases: Sequence[Basis], data: Observations, sizes: Tensor) -> Tensor:
+    """The features (measurements, F) of `bases`, node by node, with each output scaled to size one."""
+    coordinates, index = data.columns.split(data.x)
+    counts = [basis.size * basis.width for basis in bases]
+    columns = data.x.new_empty(*data.y.shape, sum(counts))
+    scale = (1 / sizes if index is None else 1 / sizes[index, None])[..., None, None]
+    for basis, block in zip(bases, columns.split(counts, -1), strict=True):
+        values = basis.evaluate(coordinates, index, *basis.tensors)
+        torch.mul(values.mT, scale, out=block.unflatten(-1, (basis.size, basis.width)))
+    return columns.flatten(0, 1) if data.observed.all() else columns.flatten(0, 1)[data.observed]

@@ -1,0 +1,210 @@
+"""A system's sources at the poles of a mesh, as bases of real features."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+import sympy as sp
+import torch
+from torch import Tensor, nn
+
+from ..algebra import Source, find_sources
+from ..geometry import Layout, Mesh, Poles
+from ..geometry.window import crossing_time
+from ..internals import LoadingHooks
+from ..spectral.frame import Context
+from ..spectral.fundamental import Fundamental
+from ..spectral.symmetry import Mirror
+from ..spectral.tensors import from_bits, nonzero, resize_buffers, to_bits
+from .feature_map import Basis
+
+_PERIOD = 1.6  # Of the sources' common period, in durations. Waves get two crossings more.
+_RAY_ANGLE, _RAY_RATIO = 0.7 * math.pi, 2.5  # Frequencies that die out hold the layer of a sudden start.
+_PROBES = 24
+_CHUNK_ENTRIES = 2**17  # Of points times poles. So many stay in the cache.
+
+
+@dataclass(frozen=True)
+class _Features:
+    fundamental: Fundamental
+    is_relative: bool
+
+    def __call__(self, x: Tensor, index: Tensor | None, *tensors: Tensor) -> Tensor:
+        nodes, params, shifts, length, gains = (each.double() for each in tensors)
+        pieces = []
+        for piece in x.split(max(1, _CHUNK_ENTRIES // len(nodes)), -2):
+            values = self.fundamental(piece, nodes, params, shifts, length)
+            values = (values - values[..., :1] if self.is_relative else values) * gains[..., None, None, :, :]
+            parts = [values.real, values.imag][: self.fundamental.parts] if values.is_complex() else [values]
+            pieces.append(parts[0] if len(parts) == 1 else torch.cat(parts, -2))
+        values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -4)
+        if index is None:
+            return values
+        return values.gather(
+            -3, index[..., None, None, None].expand(*values.shape[:-3], 1, *values.shape[-2:])
+        )
+
+
+class PlacedSource(LoadingHooks, nn.Module):
+    """One kind of source at M nodes, each scaled to give fields of about their typical size.
+
+    With `is_relative` the source at the first node is taken from every other, which leaves them bounded.
+    """
+
+    node_bits: Tensor
+    shift_bits: Tensor
+    gain_bits: Tensor
+    label_bits: Tensor
+    length_bits: Tensor
+
+    def __init__(self, fundamental: Fundamental, is_relative: bool) -> None:
+        super().__init__()
+        self.fundamental, self.is_relative = fundamental, is_relative
+        for name in ("node", "shift", "gain", "label", "length"):
+            self.register_buffer(f"{name}_bits", torch.zeros(0, dtype=torch.long))
+
+    @property
+    def labels(self) -> Tensor:
+        """(3, M): each node's size as a share of the region, its prior variance, and its shape."""
+        return from_bits(self.label_bits)
+
+    def basis(self, amplitudes: Tensor, context: Context) -> Basis:
+        nodes, shifts, length = map(from_bits, (self.node_bits, self.shift_bits, self.length_bits))
+        tensors = (
+            nodes,
+            context.params,
+            shifts,
+            length,
+            from_bits(self.gain_bits) * amplitudes.unsqueeze(-2),
+        )
+        return Basis(
+            _Features(self.fundamental, self.is_relative), tensors, self.fundamental.width, len(nodes)
+        )
+
+    def place(self, poles: Poles, rates: np.ndarray, layout: Layout, context: Context) -> None:
+        """Put a node at each pole and each frequency in time."""
+        like, count, size = context.unit, len(poles.sizes), len(layout.space)
+        poles, rates = poles.select(np.tile(np.arange(count), len(rates))), np.repeat(rates, count)
+        start = 0.0 if layout.time is None else layout.window[0, layout.time]
+        times, length = np.full(len(rates), start), like.new_tensor(layout.length)
+        gaps = np.linalg.norm(poles.anchors - poles.points, axis=1, keepdims=True)
+        if self.fundamental.is_pulse:
+            gaps = poles.sizes[:, None] * layout.length
+            geometry = self.fundamental.geometry([like.new_zeros(()), *context.params.unbind(-1)]).real
+            widest = float(geometry[: size**2].view(size, size).diagonal().max())
+            times = times - widest * gaps[:, 0] ** 2 / 4 / float(geometry[-1])
+        nodes = like.new_tensor(np.column_stack([poles.points, times, rates.real, rates.imag]))
+        steps = np.cos(np.outer([1.0, 2.0, 3.0], 1.3 + np.arange(size)))[:, None] * 0.3 * gaps
+        inside = np.repeat(layout.interior(_PROBES)[:, None, layout.space], len(nodes), 1)
+        places = np.concatenate([poles.anchors + steps, inside])
+        probes = like.new_tensor(layout.with_time(places.reshape(-1, size), start)).view(
+            *places.shape[:2], -1
+        )
+        values, exponents = self.fundamental.applied(
+            self.fundamental.tables[0], probes.unbind(-1), nodes, context.params, length
+        )
+        exponents = torch.zeros_like(probes[..., 0]) if exponents is None else exponents.real
+        shifts = exponents.amax(0)
+        peaks = (values.abs() * (exponents - shifts).exp()[:, None, None]).nan_to_num(0, 0).amax(0)
+        # The field that is least singular sets the size: a Stokeslet's velocity, and not its pressure.
+        peaks = (peaks / context.field_scale[:, None, None]).masked_fill(peaks == 0, math.inf).amin(0)
+        slowness = 1 / (1 + np.abs(rates) * layout.duration / (2 * math.pi))
+        labels = [
+            np.minimum(poles.sizes, slowness) if rates.any() else poles.sizes,
+            poles.variances * slowness,
+        ]
+        self.node_bits, self.shift_bits, self.length_bits = to_bits(nodes), to_bits(shifts), to_bits(length)
+        self.gain_bits = to_bits(1 / nonzero(peaks))
+        self.label_bits = to_bits(like.new_tensor(np.stack([*labels, poles.shapes])))
+
+    def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
+        resize_buffers(self, [name for name, _ in self.named_buffers(recurse=False)], state_dict, prefix)
+
+
+class Sources(nn.ModuleList):
+    """All the kinds of sources that the system of `layout` has, with their images in `mirrors`."""
+
+    def __init__(self, layout: Layout, outputs: sp.MatrixBase, mirrors: Sequence[Mirror]) -> None:
+        system = layout.system
+        arguments = (
+            system.frequencies,
+            layout.time,
+            [sp.Symbol(name) for name in system.params],
+            outputs,
+            mirrors,
+        )
+        kinds = []
+        for source in _sources(layout):
+            growth = _growth(source, layout)
+            kinds.append(
+                PlacedSource(Fundamental(_differentiated(source, layout, growth), *arguments), growth >= 0)
+            )
+            if source.quadric.diffusivity is not None and source.power == 1:
+                kinds.append(PlacedSource(Fundamental(source, *arguments, is_pulse=True), False))
+        super().__init__(kinds)
+
+    def __iter__(self) -> Iterator[PlacedSource]:
+        return cast(Iterator[PlacedSource], super().__iter__())
+
+    @property
+    def placed(self) -> list[PlacedSource]:
+        """The kinds that have nodes."""
+        return [each for each in self if len(each.node_bits)]
+
+    @torch.no_grad()
+    def place(self, mesh: Mesh, num_rates: int, context: Context, most_features: float = math.inf) -> None:
+        """Put sources at the poles of `mesh`, with about `num_rates` frequencies in time at each.
+
+        If they would be more than `most_features`, the finest poles are left out.
+        """
+        layout, poles, pulses = mesh.layout, mesh.poles(), mesh.pulses()
+        width = sum(each.fundamental.width for each in self if not each.fundamental.is_pulse)
+        rates = time_rates(layout, num_rates)
+        if (count := width * len(rates) * len(poles.sizes)) > most_features:
+            kept = max(1, int(len(poles.sizes) * most_features / count))
+            poles = poles.select(np.argsort(-poles.sizes, kind="stable")[:kept])
+        for each in self:
+            own = pulses if each.fundamental.is_pulse else poles
+            if len(own.sizes):
+                each.place(own, np.zeros(1, complex) if each.fundamental.is_pulse else rates, layout, context)
+
+
+def time_rates(layout: Layout, count: int) -> np.ndarray:
+    """The complex frequencies in time of the sources at each pole."""
+    if layout.time is None:
+        return np.zeros(1, complex)
+    crossings = [crossing_time(layout.system, layout.time, axis, layout.length) for axis in layout.space]
+    period = _PERIOD * layout.duration + (
+        0 if layout.diffuses else 2 * min([*crossings, 4 * layout.duration])
+    )
+    rates = 2j * math.pi * (np.arange(round(count * period / _PERIOD / layout.duration)) + 0.5) / period
+    if layout.diffuses and len(layout.space) > 1:
+        rays = _RAY_RATIO ** np.arange(1, count + 1) * np.exp(1j * _RAY_ANGLE) / layout.duration
+        rates = np.concatenate([rates, rays])
+    return np.concatenate([rates, rates.conj()]) if layout.system.names.is_complex else rates
+
+
+def _sources(layout: Layout) -> Iterator[Source]:
+    system, names = layout.system, layout.system.names
+    for component in system.components if layout.has_sources else ():
+        yield from find_sources(system.matrix, component, layout.time, names.point, names.is_complex)
+
+
+def _growth(source: Source, layout: Layout) -> int:
+    """The power of the distance at which its solutions grow, if that matters; else -1. A logarithm is 0."""
+    if not layout.is_steady_and_open or source.quadric.screening != 0:
+        return -1
+    entries = [entry for vector in source.multipliers for entry in vector if entry != 0]
+    order = min(min(map(sum, sp.Poly(entry, *layout.system.frequencies).monoms())) for entry in entries)
+    return 2 * source.power - len(layout.space) - order
+
+
+def _differentiated(source: Source, layout: Layout, order: int) -> Source:
+    factors = itertools.combinations_with_replacement(layout.system.frequencies, max(order, 0))
+    vectors = [tuple(sp.Mul(*own) * entry for entry in v) for own in factors for v in source.multipliers]
+    return replace(source, multipliers=tuple(vectors))

@@ -1,0 +1,149 @@
+"""Predicting each measurement from the others, in closed form (Rasmussen and Williams, 2006, section 5.4)."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from linear_operator import to_dense
+from scipy.special import gammaincc
+from torch import Tensor
+
+from ..fitting.task import Fitted
+from ..linalg import LowRankOperator, as_exact
+from ..linalg.dense import identity, semidefinite_root
+from ..linalg.ridge import Ridge
+from ..observations.measurements import Observations
+from ..spectral.tensors import nonzero
+
+BLOCK_ROWS = 1500  # Larger sets are held out within random blocks of this size.
+_PATTERN_ROWS = 400
+_PATTERN_LENGTHS = (0.6, 1.5, 4.0)  # In mean distances between the points.
+# Good readings have errors like Student's t with this freedom, since fields are rougher in some places.
+_INLIER_FREEDOM = 8.0
+# One reading in thirty is taken to be an outlier, anywhere in a range of ten times the data's deviation.
+_OUTLIER_DENSITY = 1 / 30 / 10
+_LEAST_OUTLIER = 0.1  # Of that deviation. A smaller miss cannot be told from a kink in the field.
+_MEDIAN_NORMAL = 0.6745  # Of the absolute value of a standard normal number.
+
+
+class HeldOut:
+    """Leave-one-out and leave-group-out errors of the measurements in `data`, under a fitted prior.
+
+    With P the inverse covariance of the readings and a = P y, the errors of a set g are P_gg^-1 a_g, with
+    the covariance P_gg^-1. Here P and a are in units of the noise's deviation `noise`.
+    """
+
+    def __init__(self, fitted: Fitted, data: Observations, sizes: Tensor) -> None:
+        self.data, self.noise = data, fitted.noise[data.outputs].sqrt() * data.scales
+        self.ridge = fitted.ridge
+        if self.ridge is None or len(self.ridge.residual) != len(self.noise):
+            self.ridge = _ridge(fitted, data, sizes)
+        self.root = self.ridge.whiten((1 / self.ridge.scale).expand(len(self.noise)).diag())
+        self.weights = self.ridge.residual
+
+    @cached_property
+    def precision(self) -> Tensor:
+        return self.root.T @ self.root
+
+    @property
+    def spare_rows(self) -> Tensor:
+        """How much (measurements,) of each the fit leaves to the noise."""
+        return self.precision.diagonal().clamp_min(1e-300)
+
+    def errors(self, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each reading less its prediction from the other readings, or groups; and that error's deviation."""
+        errors, variances = self.weights / self.spare_rows, 1 / self.spare_rows
+        for group in [] if groups is None else groups.unique():
+            members = groups == group
+            upper = torch.linalg.qr(self.root[:, members], "r").R
+            inverse = torch.linalg.solve_triangular(upper, identity(len(upper), upper), upper=True)
+            errors[members], variances[members] = (
+                inverse @ (inverse.T @ self.weights[members]),
+                inverse.square().sum(1),
+            )
+        return errors * self.noise, variances.sqrt() * self.noise
+
+    def outliers(self, spreads: Tensor) -> Tensor:
+        """Which measurements are outliers. The worst is set aside first, so that it blames no neighbour."""
+        precision, weights = self.precision.clone(), self.weights.clone()
+        found = torch.zeros_like(weights, dtype=torch.bool)
+        while 4 * (int(found.sum()) + 1) < len(found):
+            diagonal = precision.diagonal().clamp_min(1e-300)
+            scores = (weights / diagonal.sqrt()).abs().masked_fill(found, 0)
+            # Outliers swell the fitted noise, but not the median.
+            deviations = self.noise * diagonal.rsqrt() * scores[~found].median() / _MEDIAN_NORMAL
+            is_outlier = (
+                are_outliers(self.noise * weights / diagonal, deviations, spreads[self.data.outputs]) & ~found
+            )
+            if not is_outlier.any():
+                break
+            worst = (scores * is_outlier).argmax()
+            column, found[worst] = precision[:, worst] / diagonal[worst], True
+            weights -= column * weights[worst]
+            precision -= column.outer(precision[worst])
+        return found
+
+    def pattern(self, unit: Tensor) -> tuple[float, int | None]:
+        """The chance that noise leaves so much of a pattern; and the axis along which it is constant, if any.
+
+        This is the least p-value of score tests for a further smooth term, at several lengths, and for an
+        offset of each line of points.
+        """
+        order = torch.randperm(len(self.noise), generator=torch.Generator().manual_seed(0), device="cpu")
+        kept = order[:_PATTERN_ROWS].to(unit.device)
+        precision, weights, outputs = (
+            self.precision[kept][:, kept],
+            self.weights[kept],
+            self.data.outputs[kept],
+        )
+        points, is_same = (self.data.sites[kept] - self.data.sites[0]) / unit, outputs == outputs[:, None]
+        gaps = (points.T[:, None] - points.T[..., None]).square()
+        squares = gaps.sum(0)
+        spacing = squares.masked_fill(~is_same | (squares == 0), math.inf).amin(1).median()
+        kernels: list[tuple[int | None, Tensor]] = [
+            (None, (-squares / (8 * length**2 * spacing)).clamp_min(-50).exp()) for length in _PATTERN_LENGTHS
+        ]
+        lines = [(axis, (squares == gap) & is_same) for axis, gap in enumerate(gaps) if len(gaps) > 1]
+        kernels += [(axis, line.to(squares)) for axis, line in lines if line.sum() > 3 * len(line)]
+        chances = [(_score_test(precision, weights, kernel * is_same), axis) for axis, kernel in kernels]
+        return min(chances, key=lambda entry: entry[0])
+
+
+def are_outliers(errors: Tensor, deviations: Tensor, spreads: Tensor) -> Tensor:
+    """Whether a broad second source of error explains each of `errors` better than its own deviation does."""
+    inlier = torch.distributions.StudentT(errors.new_tensor(_INLIER_FREEDOM), validate_args=False)
+    deviations = deviations.clamp_min(1e-300)
+    log_density = inlier.log_prob(errors / deviations) + (spreads / deviations).log()
+    return (log_density < math.log(_OUTLIER_DENSITY)) & (
+        errors.abs() > (_LEAST_OUTLIER * spreads).maximum(4 * deviations)
+    )
+
+
+def _score_test(precision: Tensor, weights: Tensor, kernel: Tensor) -> float:
+    """The p-value of a' K a for a ~ N(0, s P) of unknown s, by Pearson's three-moment chi-squared."""
+    product = precision @ kernel
+    share = (product * precision).sum() / precision.square().sum()  # Of K that looks like more noise.
+    product -= share * precision
+    statistic = (weights @ kernel @ weights / nonzero(weights @ weights) - share) * precision.trace()
+    second, third = (product * product.T).sum(), (product @ product * product.T).sum()
+    freedom = (second**3 / third.clamp_min(1e-300) ** 2).clamp_max(1e4)
+    value = (statistic - product.trace()) * (freedom / second).sqrt() + freedom
+    return float(gammaincc(float(freedom) / 2, float(value) / 2)) if value > 0 and value.isfinite() else 1.0
+
+
+def _ridge(fitted: Fitted, data: Observations, sizes: Tensor) -> Ridge:
+    covariance, scale = as_exact(fitted.kernel(data.x)).select_rows(data.observed), sizes[data.outputs, None]
+    if isinstance(covariance, LowRankOperator):
+        root = to_dense(covariance.root) / scale
+    else:
+        root = semidefinite_root(covariance.to_dense() / scale / scale.T)
+    if fitted.errors is not None:
+        root = torch.cat([root, fitted.errors.at()(data) / scale], 1)
+    variances = nonzero(root.square().mean(0))
+    values, noise = (
+        fitted.mean.residual(data).values / scale[:, 0],
+        (fitted.noise / sizes.square())[data.outputs] * data.scales.square(),
+    )
+    return Ridge(root / variances.sqrt(), values, variances, noise)

@@ -1,0 +1,215 @@
+"""A few solutions with free frequencies, fitted to data by variable projection (Golub and Pereyra, 1973)."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..bases.feature_map import Basis, basis_columns
+from ..kernels import SolutionKernel, SolutionMean
+from ..linalg.dense import identity
+from ..linalg.least_squares import SOLVING_CONDITION
+from ..linalg.ridge import Ridge
+from ..observations.measurements import Observations
+from .task import LEAST_NOISE, NUMERICAL_FAILURES, Tick
+
+ROUNDING = 1e-6  # Coordinates that differ by less than this share of the box are equal.
+_DIFFERENCE = 1e-7  # In a raw frequency. The slopes' error slows the steps, but does not move their end.
+_LONGEST_STEP = 1.5  # In radians per half of the box: beyond it a wave is no longer near its tangent.
+_EXACT = 1e-19  # Below this relative noise variance, a sum of atoms is the field itself.
+_LEAST_GAIN = 0.02  # A step that removes less than this share of the misfit is the last.
+
+
+class AtomBasis:
+    """The columns that single frequencies give on the measured rows, each output divided by its `sizes`.
+
+    Frequencies are raw, as `SEPGPKernel` stores them: (M, d) for each sheet. `free` lists, by sheet, those
+    that are not discrete. The noise variance is at least `least_noise`.
+    """
+
+    def __init__(
+        self,
+        kernel: SolutionKernel,
+        mean: SolutionMean,
+        data: Observations,
+        sizes: Tensor,
+        least_noise: float,
+    ) -> None:
+        self.sheets, self.context, self.data, self.sizes = kernel.sheets, kernel.context(), data, sizes
+        self.y, self.least_noise = mean.residual(data).values / sizes[data.outputs], least_noise
+        self.free = [[k for k, lattice in enumerate(sheet.lattices) if not lattice] for sheet in self.sheets]
+        self.is_tied = kernel.options["tie_branches"]
+        self.units = [sheet.frequency_unit(self.context.unit) for sheet in self.sheets]
+        readings = mean.constant_outputs()
+        constants = self.y.new_zeros(len(sizes), 0) if readings is None else (readings / sizes).T
+        self.constant_sizes = constants[data.outputs].square().mean(0).sqrt().clamp_min(1e-300)
+        self.constants = constants[data.outputs] / self.constant_sizes
+        gaps = [column.unique().diff() for column in (data.coordinates / self.context.unit).T]
+        self.gaps = [float(each[each > ROUNDING].min()) if (each > ROUNDING).any() else 0.0 for each in gaps]
+
+    def below_nyquist(self, number: int, raw: Tensor) -> Tensor:
+        """Which of the frequencies (M, d) on a sheet a grid of inputs cannot confuse with lower ones."""
+        gaps = [0.0 if axis is None else self.gaps[axis] for axis in self.sheets[number].chart.axes]
+        return (raw.abs() * raw.new_tensor(gaps) <= math.pi).all(1)
+
+    def columns(self, number: int, raw: Tensor) -> Tensor:
+        """(rows, M, f) on sheet `number`."""
+        sheet = self.sheets[number]
+        modes = sheet.modes(sheet.allowed(raw * self.units[number]), raw.new_ones(len(raw)), self.context)
+        columns = basis_columns([Basis.of(modes, self.context.origin)], self.data, self.sizes)
+        return columns.nan_to_num_(0, 0, 0).unflatten(1, (len(raw), -1))
+
+    def neighbourhood(self, number: int, raw: Tensor) -> Tensor:
+        """The columns (rows, 1 + free, M, f) at `raw`, and then a small step along each free frequency."""
+        steps = _DIFFERENCE * identity(1 + raw.shape[1], raw)[[-1, *self.free[number]], None, :-1]
+        return self.columns(number, (raw + steps).flatten(0, 1)).unflatten(1, (len(steps), -1))
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """Frequencies by sheet, a variance for each atom and then each constant, and the noise variance."""
+
+    frequencies: dict[int, Tensor]
+    variances: Tensor
+    noise: float
+
+    @property
+    def count(self) -> int:
+        return sum(len(raw) for raw in self.frequencies.values())
+
+    def by_sheet(self, values: Tensor) -> dict[int, Tensor]:
+        """The first `count` of `values`, split as the frequencies are."""
+        parts = values[: self.count].split([len(raw) for raw in self.frequencies.values()])
+        return dict(zip(self.frequencies, parts, strict=True))
+
+    def only(self, kept: Tensor) -> Atoms:
+        """The atoms where `kept` (count,) is true."""
+        frequencies = {n: self.frequencies[n][mask] for n, mask in self.by_sheet(kept).items() if mask.any()}
+        variances = torch.cat([self.variances[: self.count][kept], self.variances[self.count :]])
+        return Atoms(frequencies, variances, self.noise)
+
+
+class AtomFit:
+    """The ridge regression of the data on `atoms`. `blocks` are their neighbourhoods, if those are known."""
+
+    def __init__(self, basis: AtomBasis, atoms: Atoms, blocks: list[Tensor] | None = None) -> None:
+        self.basis, self.atoms = basis, atoms
+        self.blocks = blocks or [basis.neighbourhood(*each) for each in atoms.frequencies.items()]
+        self.design = torch.cat([*(block[:, 0].flatten(1) for block in self.blocks), basis.constants], 1)
+        widths = [block.shape[3] for block in self.blocks for _ in range(block.shape[2])]
+        widths += [1] * basis.constants.shape[1]
+        self.owner = torch.repeat_interleave(torch.tensor(widths, device=basis.y.device))
+        variances, noise = atoms.variances[self.owner], basis.y.new_full((1,), atoms.noise)
+        self.ridge = Ridge(self.design, basis.y, variances, noise, max_condition=SOLVING_CONDITION)
+        self.weights = self.ridge.weights * self.ridge.deviations
+        self.num_frequencies = sum((block.shape[1] - 1) * block.shape[2] for block in self.blocks)
+
+    @cached_property
+    def linearised(self) -> tuple[Tensor, Tensor]:
+        """The Gauss-Newton matrix and the descent in the frequencies, the weights projected out (Kaufman)."""
+        slopes, start = [self.design[:, :0]], 0
+        for block in self.blocks:
+            weights = self.weights[start : (start := start + block[0, 0].numel())].view_as(block[0, 0])
+            values = (block * weights).sum(-1)
+            slopes.append(((values[:, 1:] - values[:, :1]) / _DIFFERENCE).flatten(1))
+        jacobian = torch.cat(slopes, 1)
+        whitened = self.ridge.whiten(jacobian)
+        return whitened.T @ whitened, jacobian.T @ self.ridge.residual * self.ridge.scale
+
+    def by_frequency(self, values: Tensor) -> dict[int, Tensor]:
+        """A vector over the free frequencies, in the shape of the atoms' and zero for discrete ones."""
+        found, start = {}, 0
+        for number, raw in self.atoms.frequencies.items():
+            free, found[number] = self.basis.free[number], torch.zeros_like(raw)
+            own = values[start : (start := start + len(free) * len(raw))]
+            found[number][:, free] = own.view(-1, len(raw)).T
+        return found
+
+    def per_atom(self, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.atoms.variances)).index_add(0, self.owner, values)
+
+    @cached_property
+    def freedom(self) -> Tensor:
+        """How many weights of each atom the data determines."""
+        return self.per_atom(self.ridge.resolution).clamp_min(1e-6)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.atoms.noise < _EXACT
+
+    @property
+    def spare_rows(self) -> float:
+        return len(self.design) - float(self.freedom.sum()) - self.num_frequencies
+
+    def reweighted(self) -> Atoms:
+        """MacKay's update of the variances and the noise."""
+        variances = (self.per_atom(self.weights.square()) / self.freedom).clamp(1e-30, 1e8)
+        noise = self.atoms.noise * float(self.ridge.residual.square().sum()) / max(self.spare_rows, 1.0)
+        noise = max(noise, self.basis.least_noise, LEAST_NOISE / 100)
+        return replace(self.atoms, variances=variances, noise=noise)
+
+    def significance(self) -> Tensor:
+        """The rise in chi-squared (count,) if an atom were left out and the others' weights refitted."""
+        found, start = [], 0
+        for block in self.blocks:
+            span = slice(start, start := start + block[0, 0].numel())
+            root = self.ridge.weight_root[span].unflatten(0, block.shape[2:])
+            weights = self.ridge.weights[span].view(*block.shape[2:], 1)
+            found.append((weights * torch.linalg.solve_ex(root @ root.mT, weights).result).sum((1, 2)))
+        return torch.cat(found).nan_to_num(0, 0, 0)
+
+    def blurred(self) -> Atoms:
+        """Each atom as a cluster as wide as its frequency is uncertain, so that error bars allow for that."""
+        precision = self.linearised[0] + identity(self.num_frequencies, self.design)
+        deviations = self.by_frequency(torch.linalg.pinv(precision, hermitian=True).diagonal().sqrt())
+        atoms, frequencies, variances = self.atoms, {}, []
+        for number, variance in atoms.by_sheet(atoms.variances).items():
+            raw, axes = atoms.frequencies[number], self.basis.free[number]
+            steps = identity(raw.shape[1], raw)[axes] * math.sqrt(2 * len(axes))
+            steps = torch.cat([steps, -steps]) if axes else raw.new_zeros(1, raw.shape[1])
+            frequencies[number] = (raw + steps.unsqueeze(1) * deviations[number]).flatten(0, 1)
+            variances.append(variance.repeat(len(steps)) / len(steps))
+        return Atoms(frequencies, torch.cat([*variances, atoms.variances[atoms.count :]]), atoms.noise)
+
+    @cached_property
+    def loss(self) -> float:
+        """The negative log evidence with the frequencies integrated out, in Laplace's approximation."""
+        atoms, value = self.atoms, self.ridge.loss
+        if self.num_frequencies:
+            every = torch.cat([raw.flatten() for raw in atoms.frequencies.values()])
+            spectrum = torch.linalg.eigvalsh(self.linearised[0]).clamp_min(0)
+            value += float((every.square().mean().clamp_min(1) * spectrum).log1p().add(1).sum()) / 2
+        # Each atom also chose a sheet, a variance and any discrete frequencies; their order does not matter.
+        for number, raw in atoms.frequencies.items():
+            highest = (raw * self.basis.units[number]).abs().amax(0).tolist()
+            pairs = zip(highest, self.basis.sheets[number].lattices, strict=True)
+            value += len(raw) * sum(math.log(2 + w / lattice.spacing) for w, lattice in pairs if lattice)
+        return value + atoms.count * (1.5 + math.log(len(self.basis.sheets))) - math.lgamma(atoms.count + 1)
+
+
+def refine(fit: AtomFit, steps: int, tick: Tick) -> AtomFit:
+    """Levenberg-Marquardt on the frequencies, in turn with MacKay's update."""
+    damping, gain = 1e-3, 1.0
+    for step in range(steps + 1):
+        fit = AtomFit(fit.basis, fit.reweighted(), fit.blocks)
+        if step == steps or gain < _LEAST_GAIN or not fit.num_frequencies:
+            break
+        tick()
+        (curvature, descent), gain = fit.linearised, 0.0
+        for _ in range(4):
+            diagonal = damping * (curvature.diagonal() + 1e-3 * curvature.diagonal().median()) + 1
+            change = torch.linalg.solve_ex(curvature + diagonal.diag(), descent).result.nan_to_num(0, 0, 0)
+            changes = fit.by_frequency(change.clamp(-_LONGEST_STEP, _LONGEST_STEP))
+            moved = {number: raw + changes[number] for number, raw in fit.atoms.frequencies.items()}
+            with contextlib.suppress(*NUMERICAL_FAILURES):
+                trial = AtomFit(fit.basis, replace(fit.atoms, frequencies=moved))
+                if trial.ridge.misfit < fit.ridge.misfit:
+                    fit, gain, damping = trial, 1 - trial.ridge.misfit / fit.ridge.misfit, damping / 8
+                    break
+            damping = max(damping * 20, 1e-5)
+    return fit

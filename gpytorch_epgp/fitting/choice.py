@@ -1,0 +1,100 @@
+"""Which kernel `fit` trains for a system and its options."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import difflib
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any
+
+from gpytorch.kernels import Kernel
+
+from ..bases.families import exceptional_ideals
+from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel, SolutionMean
+from ..kernels.composite import solution_kernels
+from ..kernels.options import name_list
+from ..pde import EquationError, PDESystem
+from ..spectral.symmetry import ConditionError
+from .plans import needs_sources
+from .region_fit import RegionFit
+
+_FIT_OPTIONS = {"noise", "noise_std", "robust", "groups", "discrepancy", "tolerance", "seed", "progress"}
+_MEASURE_OPTIONS = {*inspect.signature(SolutionKernel.__init__).parameters, "num_frequencies", "families"}
+_SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
+_REGION_OPTIONS = {"outputs", "indexed", "learn", "domain", "charts", "param_priors", "param_constraints"}
+
+
+def choose_kernel(target: PDESystem | Kernel, options: dict[str, Any], seed: int) -> Any:
+    """A kernel of one's own: a copy, or the kind that `options` describe. None if it takes a `RegionFit`."""
+    if isinstance(target, Kernel):
+        if options:
+            raise TypeError(f"{sorted(options)} are arguments of the kernel. Pass them when you build it.")
+        return _prepared(copy.deepcopy(target), seed)
+    kinds = (SolutionKernel, MeasureKernel, EPGPKernel, SEPGPKernel)
+    _check_names(options, {name for kind in kinds for name in inspect.signature(kind.__init__).parameters})
+    general = target.substitute(keep=name_list(options.get("learn")))
+    if needs_sources(general):
+        return None
+    if not general.has_only_walls and "walls" not in options:
+        if not (relaxed := general.relaxed(None)).has_only_walls:
+            return None
+        options = options | {"walls": [(target.coords[wall.axis], wall.position) for wall in relaxed.walls]}
+    try:
+        kernel = _built(target, general, dict(options), seed)
+    except ConditionError:
+        if not target.conditions or not set(options) <= {*_REGION_OPTIONS, "walls"}:
+            raise
+        return None
+    with contextlib.suppress(EquationError):
+        SolutionMean(kernel)  # The walls may leave the right-hand side no solution in closed form.
+        return _prepared(kernel, seed)
+    return None
+
+
+def region_fit(
+    target: Any, options: dict[str, Any], tolerance: float | None, seed: int, tick: Callable[[], object]
+) -> RegionFit:
+    if not isinstance(target, PDESystem):
+        raise TypeError(f"Without measurements fit needs a PDESystem, not {type(target).__name__}.")
+    if not target.conditions and target.region is None:
+        raise ValueError("There is nothing to fit: pass measurements x and y, or give the system conditions.")
+    _check_names(options, _REGION_OPTIONS)
+    return RegionFit(target, options, tolerance, seed, tick)
+
+
+def _check_names(options: Collection[str], known: Collection[str]) -> None:
+    every = sorted({*known, *_FIT_OPTIONS} - {"self", "system", "options"})
+    for name in options:
+        if name not in every:
+            is_noise = name.startswith(("sigma", "std", "err"))
+            close = ["noise_std"] if is_noise else difflib.get_close_matches(name, every, 1, 0.5)
+            hint = f"Did you mean {close[0]}=? " if close else ""
+            raise TypeError(f"fit has no option {name!r} for this system. {hint}It takes {', '.join(every)}.")
+
+
+def _built(system: PDESystem, general: PDESystem, options: dict[str, Any], seed: int) -> SolutionKernel:
+    if _SPARSE_OPTIONS & set(options) or isinstance(options.get("num_frequencies"), list | tuple):
+        return SEPGPKernel(system, seed=seed, **options)
+    if set(options) <= _MEASURE_OPTIONS:
+        if exceptional_ideals(general.relaxed(None) if "walls" in options else general):
+            options.setdefault("families", ["Exponentials", "AtRest", "Exceptional"])
+        return MeasureKernel(system, spread=None, **options)
+    kernel = EPGPKernel(system, **options)
+    if kernel.space.growth.two_sided and not (options.get("charts") or options.get("tie_branches")):
+        options["charts"] = "all"  # No one chart suits all sides.
+        kernel = EPGPKernel(system, **options)
+    return kernel
+
+
+def _prepared(kernel: Kernel, seed: int) -> Kernel:
+    parts = solution_kernels(kernel)
+    if kernel.batch_shape or parts[0].active_dims is not None:
+        raise ValueError(
+            "fit trains one kernel on all columns. For batch_shape or active_dims, write a GPyTorch loop."
+        )
+    for number, part in enumerate(parts):
+        if isinstance(part, SEPGPKernel):
+            part.reseed(seed * len(parts) + number)
+    return kernel

@@ -1,0 +1,88 @@
+"""Learned parameters of the PDE: escaping local optima, and saying how well the data determines them."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from ..checks.categories import UndeterminedParameterWarning
+from ..kernels import SolutionKernel, SolutionMean
+from ..linalg.curvature import marginal_covariance, numerical_hessian
+from ..linalg.descent import lbfgs
+from ..observations.measurements import Observations
+from ..spectral.features import OutOfRangeError
+from .objective import Objective
+from .task import Task
+
+# The scan covers this factor either way, in steps fine enough for a wave that crosses the box several times.
+SCAN_RANGE, _SCAN_STEP = math.log(4.0), 0.05
+PARAMETER_ROWS = 250
+PARAMETER_NOISE = 3e-3  # Pretending this much noise widens the evidence's valleys.
+# Below this relative noise variance, rounding spoils differences. Errors found at it are upper bounds.
+_CURVATURE_NOISE = 1e-9
+_OPEN_VARIANCE = 1e6  # A raw parameter of more variance is not determined at all.
+
+
+def scan_parameters(
+    kernel: SolutionKernel, mean: SolutionMean, task: Task, adapt: Callable[[], object] = lambda: None
+) -> bool:
+    """Move each parameter in turn to the best of many values, and `adapt` to each. Says if any went far."""
+    data, steps, moved = task.data.at_most(PARAMETER_ROWS), round(SCAN_RANGE / _SCAN_STEP), False
+    for raw in kernel.params.trainable().values():
+        start, losses = float(raw), {}
+        for step in range(-steps, steps + 1):
+            raw.fill_(start + step * _SCAN_STEP)
+            task.tick()
+            try:
+                adapt()
+                loss = kernel.profile(mean.residual(data), task.sizes, PARAMETER_NOISE).loss
+                losses[step] = loss - kernel.params.log_prior()
+            except OutOfRangeError:
+                losses[step] = math.inf
+        best = min(losses, key=losses.__getitem__)
+        best *= losses[best] < losses[0] - 1  # Less than a nat is no reason to leave the user's guess.
+        raw.fill_(start + best * _SCAN_STEP)
+        moved |= abs(best) > 2
+    return moved
+
+
+def numerical_covariance(objective: Objective, kernel: SolutionKernel, data: Observations) -> Tensor:
+    """That of the raw parameters, once they have been brought to the very optimum."""
+    if not kernel.params.trainable():
+        return data.x.new_zeros(0, 0)
+    objective.minimise(lbfgs, data, 30, 1e-3)
+    objective, kernel = copy.deepcopy((objective, kernel), {id(objective.task): objective.task})
+    if objective.relative_noise < _CURVATURE_NOISE:
+        objective.floor = _CURVATURE_NOISE
+        objective.minimise(lbfgs, data, 40, 1e-2)
+    owners = [id(parameter) for parameter in objective.trainable() for _ in range(parameter.numel())]
+    places = [owners.index(id(raw)) for raw in kernel.params.trainable().values()]
+    point = parameters_to_vector(objective.trainable())
+    return marginal_covariance(numerical_hessian(partial(objective.evaluate, data), point, places), places)
+
+
+def standard_errors(kernel: SolutionKernel, covariance: Tensor) -> dict[str, float]:
+    """The errors by name, for the raw parameters' `covariance`. Warns of those that are large."""
+    errors = {}
+    params = copy.deepcopy(kernel.params).requires_grad_(True)
+    for name, variance in zip(kernel.params.fitted(len(covariance)), covariance.diag().tolist(), strict=True):
+        with torch.enable_grad():
+            (slope,) = torch.autograd.grad(params[name], params.raw(name))
+        value = float(kernel.params[name])
+        error = abs(float(slope)) * math.sqrt(variance) if variance < _OPEN_VARIANCE else math.inf
+        errors[name] = error
+        if not error < 0.5 * max(abs(value), name in kernel.params.from_zero):
+            warnings.warn(
+                f"The data does not determine {name}: it is {value:.3g} with standard error {error:.3g}. "
+                "Measure where it acts (at several times, say), fix another parameter, or give a prior.",
+                UndeterminedParameterWarning,
+                stacklevel=3,
+            )
+    return errors

@@ -1,0 +1,104 @@
+"""Which dictionaries can serve a region, and which walls each of them meets exactly."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ..bases.families import exceptional_ideals
+from ..geometry import Layout, core_box, open_sides
+from ..kernels import RegionKernel
+from ..pde import PDESystem
+from ..pde.walls import Plane
+from ..spectral.builder import SheetBuilder
+from ..spectral.multipliers import position_monomials
+from ..spectral.symmetry import ConditionError
+from .rows import needed_outputs
+
+
+def needs_sources(system: PDESystem) -> bool:
+    """Whether exponentials cannot hold all solutions on the region, or cannot tell those that it allows."""
+    if system.region is None or not system.region.is_convex:
+        return system.region is not None
+    if not open_sides(system).any():
+        return False
+    layout = Layout(system, core_box(system, np.zeros((0, len(system.coords)))))
+    radiates = layout.oscillates and system.names.is_complex and not layout.is_open.all()
+    has_factors = any(map(any, position_monomials(system.components))) and not layout.is_open.all()
+    return layout.is_steady_and_open and layout.has_sources and (radiates or has_factors)
+
+
+def region_kernels(
+    system: PDESystem, general: PDESystem, core: np.ndarray, options: dict[str, Any]
+) -> Iterator[RegionKernel]:
+    """Kernels to try in turn. `general` is `system` with only the learned parameters left as symbols."""
+    layout = Layout(general.relaxed(), core)
+    planes = [(wall.axis, wall.position) for wall in general.relaxed(None).walls]
+
+    def kernel(walls: Sequence[Plane], has_sources: bool) -> RegionKernel:
+        relaxed = general.relaxed(walls)
+        is_simple = layout.has_sources and (has_sources or len(general.fields) == 1) and all(layout.quadrics)
+        own = {"families": ["Exponentials", "Exceptional"], "charts": None if is_simple else "all"} | options
+        return RegionKernel(
+            system,
+            has_sources=has_sources,
+            has_exponentials=not (has_sources and layout.is_steady_and_open and all(layout.quadrics)),
+            walls=[(system.coords[axis], position) for axis, position in walls],
+            domain=core.T,
+            outputs=needed_outputs(relaxed),
+            **own,
+        )
+
+    is_smooth = layout.clock is not None or len(layout.space) == 1
+    is_needed = layout.has_sources and needs_sources(general)
+    wants_sources = layout.has_sources and (is_needed or layout.diffuses or not is_smooth)
+    if not wants_sources:
+        yield kernel(_most_walls(general, planes), False)
+        return
+    lateral = [plane for plane in planes if plane[0] != layout.time]
+    if layout.clock is not None and not is_needed and not layout.is_cut[:, layout.space].any():
+        walls = _most_walls(general, lateral)
+        if len(walls) == len(layout.faces()):
+            yield kernel(walls, False)
+    yield kernel(_mirrors(general, lateral), True)
+
+
+def _most_walls(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
+    """All of `planes` if exponentials can meet them together; else as many as can be added one by one."""
+
+    def can_meet(walls: Sequence[Plane]) -> bool:
+        with contextlib.suppress(ConditionError):
+            return bool(_builder(system, walls).sheets(None, False))
+        return False
+
+    if not any(component.dimension for component in system.components):
+        return []  # Finitely many solutions meet conditions at points exactly anyway.
+    if not planes or can_meet(planes):
+        return list(planes)
+    kept: list[Plane] = []
+    for _, group in itertools.groupby(
+        sorted(planes, key=lambda p: p[0] == system.names.time), lambda p: p[0]
+    ):
+        own = list(group)
+        choices = [own] if len(own) == 1 else [own, own[:1], own[-1:]]
+        kept += next((choice for choice in choices if can_meet(kept + choice)), [])
+    return kept
+
+
+def _mirrors(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
+    """Those of `planes`, at most one across each axis, in which sources can have images."""
+    kept: list[Plane] = []
+    for plane in planes:
+        if all(axis != plane[0] for axis, _ in kept) and not exceptional_ideals(system.relaxed([plane])):
+            with contextlib.suppress(ConditionError):
+                kept += [plane] * (len(_builder(system, [*kept, plane]).boundary.mirrors) > len(kept))
+    return kept
+
+
+def _builder(system: PDESystem, walls: Sequence[Plane]) -> SheetBuilder:
+    return SheetBuilder(system.relaxed(walls), sp.eye(len(system.fields)))

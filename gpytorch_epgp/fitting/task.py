@@ -1,0 +1,132 @@
+"""What one call of `fit` is given, and what each way of training returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from ..kernels import SolutionKernel, SolutionMean
+from ..kernels.composite import solution_kernels
+from ..linalg.dense import identity
+from ..linalg.ridge import Ridge
+from ..models.field_gp import FieldGP
+from ..observations.measurements import Observations
+from ..observations.profile import NOISE_AVERSION
+from ..observations.reading_errors import ReadingErrors
+from ..spectral.features import OutOfRangeError
+
+NUMERICAL_FAILURES = (NotPSDError, NanError, OutOfRangeError, torch.linalg.LinAlgError)
+
+# The least noise variance, relative to the squared size of an output. QR is accurate down to it.
+LEAST_NOISE = 1e-22
+# The outputs' log noise variances are taken to scatter about their mean by this much.
+NOISE_SCATTER = 2.0
+# With fewer points their average would explain the data away, and leave no error bars.
+_POINTS_FOR_A_MEAN = 5
+# With fewer values an output has the relative noise of the others, to within this scatter.
+_VALUES_FOR_A_NOISE, _SCARCE_SCATTER = 8, 0.1
+_EXACT_NOISE = 1e-14  # The relative variance of exact outputs: as little as corners and rounding allow.
+
+Tick = Callable[[], object]  # Called once per factorisation, for the progress bar.
+
+
+class Fitted(NamedTuple):
+    """A trained prior.
+
+    Attributes:
+        noise: The noise variance of each output.
+        loss: The negative log evidence of the data that it was trained on, in the outputs' sizes.
+        covariance: That of the learned parameters' raw values.
+        ridge: The regression on that data, where the training has left one.
+    """
+
+    kernel: Kernel
+    mean: SolutionMean
+    noise: Tensor
+    loss: float
+    covariance: Tensor
+    errors: ReadingErrors | None = None
+    ridge: Ridge | None = None
+
+    def model(self, data: Observations) -> FieldGP:
+        model = FieldGP(data.x, data.y, self.kernel, self.mean, self.errors, data.noise_scales)
+        model.noise = self.noise
+        return model.eval()
+
+
+@dataclass
+class Task:
+    """The measurements, without empty rows, and the caller's wishes.
+
+    Attributes:
+        known_noise: The noise variance of each output, if it is not to be learned.
+        errors: The offsets and the discrepancy of the readings, if they are to be learned.
+        exact: The outputs that have one value throughout, as boundary conditions do. They get no noise.
+        scarce: The outputs with too few values to have a noise of their own.
+        sizes: A typical size of each output. All kernels share it, so that their losses compare.
+    """
+
+    data: Observations
+    known_noise: Tensor | None
+    seed: int
+    tick: Tick
+    errors: ReadingErrors | None = None
+
+    def __post_init__(self) -> None:
+        data = self.data
+        counts = data.outputs.bincount(minlength=data.columns.num_outputs)
+        first = counts.to(data.y).scatter_reduce(0, data.outputs, data.values, "amax", include_self=False)
+        is_level = data.per_output((data.values != first[data.outputs]).double()) == 0
+        self.exact = is_level & ((counts > 1) | (first == 0)) & (self.known_noise is None)
+        self.scarce = counts < _VALUES_FOR_A_NOISE
+
+    def prepare(self, kernel: Kernel) -> SolutionMean:
+        """Give `kernel` the units of the data less a mean, and return that mean."""
+        data, parts = self.data, solution_kernels(kernel)
+        kernel.to(data.x)
+        has_constant = len(data.at_most(1000).x.unique(dim=0)) >= _POINTS_FOR_A_MEAN
+        mean = SolutionMean(parts[0], constant=has_constant).to(data.x)
+        mean.centre_on(data)
+        residual = mean.residual(data)
+        if not residual.values.any():  # The mean explains everything, and leaves only rounding to model.
+            residual = replace(data, y=1e-8 * data.y)
+        sizes = [part.adopt_units(residual) for part in parts][0]
+        self.sizes: Tensor = getattr(self, "sizes", sizes)
+        if mean.constants is not None:
+            mean.place_constant(mean.constant, mean.constant_units(self.sizes))
+        if self.errors is not None:
+            self.errors.to(data.x).adopt_units(
+                parts[0].context().origin, parts[0].space.frame.unit, self.sizes
+            )
+        return mean
+
+    def add_constants(self, kernel: SolutionKernel, mean: SolutionMean) -> None:
+        """Have `kernel` allow for a constant that differs from the mean's by about the data's size."""
+        mean = mean if mean.constants is not None else SolutionMean(kernel).to(self.sizes)
+        if mean.constants is not None:
+            kernel.add_constants(mean.constant_units(self.sizes))
+
+    def noise(self, log_noise: Tensor) -> Tensor:
+        """The outputs' relative noise variances, for these learned logarithms."""
+        if self.known_noise is not None:
+            return self.known_noise / self.sizes.square()
+        return torch.where(self.exact, _EXACT_NOISE, log_noise.exp())
+
+    def noise_precision(self, scatter: float) -> Tensor:
+        """That of the prior which holds the log noise variances near the mean of the well measured ones."""
+        leads = ~self.exact & ~self.scarce
+        leads = leads if leads.any() else torch.ones_like(leads)
+        centred = identity(len(leads), self.sizes) - leads.double() / leads.sum()
+        weights = torch.full_like(self.sizes, scatter).masked_fill(self.scarce, min(scatter, _SCARCE_SCATTER))
+        return centred.T * (~self.exact / weights.square()) @ centred
+
+    def noise_penalty(self, log_noise: Tensor, scatter: float = NOISE_SCATTER) -> Tensor:
+        """The negative log prior of the outputs' log noise variances, relative to their squared sizes."""
+        spread = log_noise @ self.noise_precision(scatter) @ log_noise / 2
+        return spread + NOISE_AVERSION * torch.nn.functional.softplus(log_noise).mean()

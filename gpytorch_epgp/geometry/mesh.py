@@ -1,0 +1,207 @@
+"""Cells along the boundary, each with a pole behind it, refined where the conditions are missed."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy.spatial import KDTree
+
+from .corners import Corner, find_corners
+from .layout import Layout
+from .patches import Patch, find_patches
+
+_DEPTH = 2.0  # A pole lies this many of its cell's sizes away, where the outside has room.
+_PULSE_WIDTH = 1.8  # In its cell's sizes.
+_FIRST_CELLS = 4  # Along the longest side of the region, and half as many across a small shape.
+_NARROW_LEVELS = 4
+_FAR_CELL = 0.7  # Beyond the core, cells grow to this share of their distance from it.
+_CORNER_POWER = 0.25  # The prior variance of a corner's pole goes as this power of its distance.
+_OUTLINE_POINTS = 1500
+
+
+class Poles(NamedTuple):
+    """M points (M, space) outside the region, or centres of pulses; each stands for a cell of a given size.
+
+    Attributes:
+        anchors: A point of the boundary near each.
+        sizes: As a share of the region's length. For a pulse it is the width.
+        variances: Before any data is seen.
+        shapes: The shape that each belongs to, or -1 for the corners.
+    """
+
+    points: ndarray
+    anchors: ndarray
+    sizes: ndarray
+    variances: ndarray
+    shapes: ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence[Poles], dimension: int) -> Poles:
+        none = cls(*np.zeros((2, 0, dimension)), *np.zeros((3, 0)))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def select(self, index: ndarray) -> Poles:
+        return Poles(*(each[index] for each in self))
+
+
+class Mesh:
+    """The patches and corners of a layout.
+
+    Args:
+        mirrors: The planes, as a column and its value, in which every source has an image.
+        has_sources: Whether poles are wanted. Without them the cells only spread the boundary points.
+    """
+
+    def __init__(self, layout: Layout, mirrors: Sequence[tuple[int, float]], has_sources: bool) -> None:
+        self.layout, self.has_sources = layout, has_sources
+        self.mirrors = [(layout.space.index(axis), position) for axis, position in mirrors if has_sources]
+        has_pulses, size = has_sources and layout.diffuses, len(layout.space)
+        self.patches = [
+            patch
+            for patch in find_patches(layout, has_pulses)
+            if patch.conditions or (has_sources and not self._is_mirror(patch))
+        ]
+        self.starts = [p for p in self.patches if has_pulses and p.face.dimension == size]
+        self.sides = [p for p in self.patches if has_sources and not p.face.is_cut and not self._is_mirror(p)]
+        edges = self.starts if size == 1 else self.sides if size == 2 and layout.time is None else []
+        self.corners: list[Corner] = find_corners(layout, edges, self._depth)
+        for patch in self.patches:
+            self._first_cells(patch)
+        for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.time is None else 0):
+            # Where the outside is narrow, poles lie close, and larger cells would have too few points.
+            outline = self._outline()
+            for patch in self.sides:
+                patch.split(patch.sizes > _reach(*patch.centres(), outline, 1e4 * layout.hair))
+
+    @property
+    def num_cells(self) -> int:
+        """Those that stand for a source."""
+        return sum(len(patch.sizes) for patch in [*self.sides, *self.starts])
+
+    def _is_mirror(self, patch: Patch) -> bool:
+        plane = patch.face.plane
+        return plane is not None and any(
+            plane[0] == axis and abs(plane[1] - position) <= 1e-6 * self.layout.length
+            for axis, position in self.mirrors
+        )
+
+    def _first_cells(self, patch: Patch) -> None:
+        core, dimension = self.layout.core[:, self.layout.space], patch.face.dimension
+        size = self.layout.length / (_FIRST_CELLS if dimension < 2 else 2 if dimension < 4 else 1)
+        if patch.face.surface and len(self.layout.space) == 2:
+            normals = patch.face.at(np.linspace(0, 1, 9)[:, None])[1]
+            turn = np.linalg.norm(np.diff(normals, axis=0), axis=1).sum()
+            size = min(size, patch.sizes[0] / max(1, 2 * turn))
+        while True:
+            points = patch.centres()[0]
+            gaps = np.linalg.norm(points - np.clip(points, *core), axis=1) - patch.sizes / 2
+            if not patch.split(patch.sizes > 1.01 * np.maximum(size, _FAR_CELL * gaps)):
+                return
+
+    def approach(self, points: ndarray, most_cells: int) -> None:
+        """Split the cells without conditions that measurements at `points` (N, space) can tell apart."""
+        tree = KDTree(np.unique(points, axis=0))
+        for share in 2.0 ** np.arange(3, -2.1, -0.5):
+            for patch in (each for each in [*self.sides, *self.starts] if not each.conditions):
+                gaps = tree.query(patch.centres()[0], [min(2, tree.n)])[0][:, 0]
+                chosen = (patch.sizes > share * gaps) & patch.is_leaf
+                if self.num_cells + chosen.sum() * 2**patch.face.dimension <= most_cells:
+                    patch.split(chosen)
+
+    def _depth(self, points: ndarray) -> ndarray:
+        """That of the region and its images together. A point on a mirror is moved off it."""
+        points, middle = points.copy(), self.layout.core[:, self.layout.space].mean(0)
+        for axis, position in self.mirrors:
+            side = np.sign(middle[axis] - position)
+            points[:, axis] = position + side * np.abs(points[:, axis] - position) + side * self.layout.hair
+        return self.layout.depth(points)
+
+    def _outline(self) -> ndarray:
+        """Points all over the boundary and its images, closer together where the cells are small."""
+        generator, parts = np.random.default_rng(0), []
+        repeats = -(-_OUTLINE_POINTS // sum(len(patch.sizes) for patch in self.sides))
+        for patch in self.sides:
+            lower, upper = (np.repeat(each, repeats, 0) for each in (patch.lower, patch.upper))
+            points, normals = patch.face.at(generator.uniform(lower, upper))
+            parts.append(points[self.layout.holds(patch.face, points, normals)])
+        outline = np.vstack([*parts, *(corner.point for corner in self.corners if len(corner.point) > 1)])
+        for axis, position in self.mirrors:
+            image = outline.copy()
+            image[:, axis] = 2 * position - image[:, axis]
+            outline = np.vstack([outline, image])
+        return outline
+
+    def poles(self) -> Poles:
+        """One behind each cell of the boundary, coarse ones included; and those of the corners."""
+        layout, size = self.layout, len(self.layout.space)
+        if not self.sides:
+            return Poles.joined([], size)
+        outline, parts = self._outline(), []
+        for patch in self.sides:
+            anchors, normals = patch.centres()
+            sizes = patch.sizes if size > 1 else np.full(len(anchors), 1e-3 * layout.length)
+            reach = _reach(anchors, normals, outline, 1e4 * layout.hair)
+            depths = -reach * np.expm1(-_DEPTH * sizes / reach)
+            shares = sizes / layout.length if size > 1 else np.ones(len(anchors))
+            own = Poles(
+                anchors + depths[:, None] * normals,
+                anchors,
+                shares,
+                np.minimum(shares, 1) ** size,
+                np.full(len(anchors), patch.shape),
+            )
+            parts.append(own.select(layout.holds(patch.face, anchors, normals) | ~patch.is_leaf))
+        tree = KDTree(outline)
+        for corner in self.corners if size > 1 else ():
+            gaps = tree.query(corner.poles())[0]
+            parts.append(
+                self._of_corner(corner).select(gaps > 0.3 * corner.distances() * min(corner.opening, 1))
+            )
+        poles = Poles.joined(parts, size)
+        return poles.select(self._depth(poles.points) < 0)
+
+    def pulses(self) -> Poles:
+        """One on each cell of the region at the first time; and in one dimension those of the corners."""
+        parts = [self._of_corner(corner) for corner in self.corners if len(corner.point) == 1]
+        for patch in self.starts:
+            points, shares = patch.centres()[0], _PULSE_WIDTH * patch.sizes / self.layout.length
+            parts.append(
+                Poles(points, points, shares, np.minimum(shares, 1), np.full(len(points), patch.shape))
+            )
+        return Poles.joined(parts, len(self.layout.space))
+
+    def _of_corner(self, corner: Corner) -> Poles:
+        shares = corner.distances() / self.layout.length
+        anchors = np.tile(corner.point, (len(shares), 1))
+        return Poles(corner.poles(), anchors, shares, 0.1 * shares**_CORNER_POWER, np.full(len(shares), -1))
+
+    def owners(self) -> list[int]:
+        """Where the numbers of each patch's cells start, and then those of the corners."""
+        return list(itertools.accumulate((len(patch.sizes) for patch in self.patches), initial=0))
+
+    def refine(self, chosen: ndarray) -> bool:
+        """Split the cells, and add to the corners, that are `chosen` by number. Says if any changed."""
+        starts = self.owners()
+        changed = [
+            patch.split(chosen[a:b]) for patch, a, b in zip(self.patches, starts, starts[1:], strict=False)
+        ]
+        changed += [
+            each.refine() for each, flag in zip(self.corners, chosen[starts[-1] :], strict=True) if flag
+        ]
+        return any(changed)
+
+
+def _reach(anchors: ndarray, normals: ndarray, outline: ndarray, hair: float) -> ndarray:
+    """The radius of the largest ball that touches the boundary at each anchor, and holds none of it."""
+    reach = np.empty(len(anchors))
+    for start in range(0, len(anchors), 256):
+        rows = slice(start, start + 256)
+        offsets = outline - anchors[rows, None]
+        heights = np.einsum("amk,ak->am", offsets, normals[rows])
+        radii = np.square(offsets).sum(-1) / np.maximum(2 * heights, hair)
+        reach[rows] = np.where(heights > hair, radii, 1e100).min(1)
+    return reach

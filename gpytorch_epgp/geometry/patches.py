@@ -1,0 +1,190 @@
+"""The pieces of the boundary on which everything is smooth, and the conditions that hold on each."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from numpy import ndarray
+
+from ..pde import Condition
+from ..pde.formulas import evaluate
+from ..pde.walls import is_same_plane
+from ..regions.faces import Face
+from .layout import Layout
+from .window import formula_variables
+
+_SEARCH_POINTS, _BISECTIONS = 400, 46
+_SHORTEST = 1e-9  # Of an edge. A shorter piece is rounding.
+
+
+@dataclass(eq=False)
+class Patch:
+    """A face with the numbers of its conditions, and a tree of cells, which are boxes of its unit cube.
+
+    Attributes:
+        shape: Patches of one shape share a number.
+        lower, upper: (cells, dimension).
+        lengths: The sides (cells, dimension) of each cell in space.
+    """
+
+    face: Face
+    conditions: list[int]
+    shape: int
+
+    def __post_init__(self) -> None:
+        self.lower, self.upper = np.zeros((1, self.face.dimension)), np.ones((1, self.face.dimension))
+        self.lengths, self.is_leaf = self.face.extents(self.lower, self.upper), np.ones(1, dtype=bool)
+
+    @property
+    def sizes(self) -> ndarray:
+        return self.lengths.max(1, initial=0)
+
+    def centres(self) -> tuple[ndarray, ndarray]:
+        """The middle of each cell, and the normal there."""
+        return self.face.at((self.lower + self.upper) / 2)
+
+    def split(self, chosen: ndarray) -> bool:
+        """Halve the `chosen` leaves along their longer sides. Says whether there were any."""
+        chosen = chosen & self.is_leaf & (self.sizes > 0)
+        if not chosen.any():
+            return False
+        lower, upper = self.lower[chosen], self.upper[chosen]
+        is_long = self.lengths[chosen] > 0.7 * self.sizes[chosen, None]
+        for axis in range(self.face.dimension):
+            own, middle = is_long[:, axis], (lower[:, axis] + upper[:, axis]) / 2
+            second_lower, second_upper = lower[own], upper[own]
+            second_lower[:, axis] = upper[own, axis] = middle[own]
+            lower, upper = np.vstack([lower, second_lower]), np.vstack([upper, second_upper])
+            is_long = np.vstack([is_long, is_long[own]])
+        self.lower, self.upper = np.vstack([self.lower, lower]), np.vstack([self.upper, upper])
+        self.lengths = np.vstack([self.lengths, self.face.extents(lower, upper)])
+        self.is_leaf = np.concatenate([self.is_leaf & ~chosen, np.ones(len(lower), dtype=bool)])
+        return True
+
+
+def find_patches(layout: Layout, has_start: bool) -> list[Patch]:
+    """The boundary, and the cuts that conditions hold on. With `has_start`, the region itself is one."""
+    system, faces = layout.system, layout.faces()
+    placed: dict[Face, list[int]] = {face: [] for face in faces if len(_samples(layout, face))}
+    cuts: dict[tuple[tuple[int, float], ...], list[int]] = {(): []} if has_start else {}
+    for number, condition in enumerate(system.conditions):
+        exact = [flat.plane for flat in system.built_in if flat.number == number]
+        fixed = tuple((axis, float(value)) for axis, value in condition.place.fixed if axis != layout.time)
+        own = [face for face in placed if _lies_on(layout, face, condition, fixed)]
+        for face in own:
+            placed[face] += [] if any(_is_in(layout, face, plane) for plane in exact) else [number]
+        if not own and not exact and not condition.place.part and condition.place.surface is None:
+            cuts.setdefault(fixed, []).append(number)
+    placed |= {layout.cut(fixed): numbers for fixed, numbers in cuts.items()}
+    shapes: dict[object, int] = {}
+    patches = [
+        Patch(piece, numbers, shapes.setdefault(_shape_key(face), len(shapes)))
+        for face, all_numbers in placed.items()
+        for piece in _pieces(layout, face, [system.conditions[k] for k in all_numbers])
+        for points in [_samples(layout, piece)]
+        for numbers in [[k for k in all_numbers if _ever_applies(layout, system.conditions[k], points)]]
+        if len(points)
+    ]
+    found = {k for patch in patches for k in patch.conditions} | {flat.number for flat in system.built_in}
+    for number, condition in enumerate(system.conditions):
+        if number not in found:
+            raise ValueError(f'"{condition.text}" holds nowhere: its place is no part of {layout.region}.')
+    return patches
+
+
+def within_limits(layout: Layout, condition: Condition, points: ndarray) -> ndarray:
+    """Which `points` (N, n) meet the condition's inequalities."""
+    variables = formula_variables(layout.system, points)
+    signs = [np.broadcast_to(evaluate(f, variables) >= 0, len(points)) for f in condition.place.limits]
+    return np.all([np.ones(len(points), dtype=bool), *signs], axis=0)
+
+
+def time_range(layout: Layout, condition: Condition) -> tuple[float, float]:
+    """When it holds."""
+    if layout.time is None:
+        return 0.0, 0.0
+    fixed = dict(condition.place.fixed).get(layout.time)
+    start, end = layout.window[:, layout.time] if fixed is None else (float(fixed),) * 2
+    return start, end
+
+
+def _ever_applies(layout: Layout, condition: Condition, points: ndarray) -> bool:
+    times = np.random.default_rng(0).uniform(*time_range(layout, condition), _SEARCH_POINTS)
+    points = np.resize(points, (_SEARCH_POINTS, points.shape[1]))
+    return len(points) > 0 and bool(within_limits(layout, condition, layout.with_time(points, times)).any())
+
+
+def _samples(layout: Layout, face: Face) -> ndarray:
+    """Some points of the face that belong to the region."""
+    points, normals = face.at(np.random.default_rng(0).random((_SEARCH_POINTS, face.dimension)))
+    return points[layout.holds(face, points, normals)]
+
+
+def _shape_key(face: Face) -> object:
+    centre = getattr(face.surface, "centre", None)
+    return face.names, face.is_cut, None if centre is None else tuple(centre)
+
+
+def _is_in(layout: Layout, face: Face, plane: tuple[int, float]) -> bool:
+    ends = [(plane[0], float(end)) for end in layout.core[:, plane[0]]]
+    return face.plane is not None and is_same_plane((layout.space[face.plane[0]], face.plane[1]), plane, ends)
+
+
+def _lies_on(layout: Layout, face: Face, condition: Condition, fixed: Sequence[tuple[int, float]]) -> bool:
+    if condition.place.surface is None:
+        return condition.place.part in face.names or (len(fixed) == 1 and _is_in(layout, face, fixed[0]))
+    points, normals = face.at(np.random.default_rng(0).random((16, face.dimension)))
+    on, off = (
+        np.abs(evaluate(condition.place.surface, _variables(layout, condition, points + step * normals)))
+        for step in (0, 1e-2 * layout.length)
+    )
+    return bool(np.all(on < 1e-3 * off))
+
+
+def _variables(layout: Layout, condition: Condition, points: ndarray) -> dict[sympy.Symbol, ndarray | float]:
+    return formula_variables(layout.system, layout.with_time(points, sum(time_range(layout, condition)) / 2))
+
+
+def _pieces(layout: Layout, face: Face, conditions: Sequence[Condition]) -> list[Face]:
+    """An edge, cut wherever it leaves the boundary, a condition ends, or a value has a jump or a kink."""
+    if face.dimension != 1:
+        return [face]
+    switches = [
+        (each, f) for each in conditions for f in _switches(each) if not f.has(*layout.system.names.normals)
+    ]
+
+    def signs(cube: ndarray) -> ndarray:
+        points, normals = face.at(cube[:, None])
+        own = [np.real(evaluate(f, _variables(layout, each, points))) + 0 * cube > 0 for each, f in switches]
+        return np.stack([layout.holds(face, points, normals), *own])
+
+    # A very long edge has its features in the core, so that gets a grid of its own.
+    (start, end), grid = face.at(np.array([[0.0], [1.0]]))[0], np.linspace(1e-7, 1 - 1e-7, _SEARCH_POINTS)
+    if face.free:
+        low, high = layout.core[:, layout.space[face.free[0]]]
+        inner = np.linspace(low, high, _SEARCH_POINTS) - start[face.free[0]]
+        grid = np.unique(np.clip([*grid, *inner / (end - start)[face.free[0]]], grid[0], grid[-1]))
+    found = signs(grid)
+    kinds, places = np.nonzero(found[:, 1:] != found[:, :-1])
+    lower, upper = grid[places], grid[places + 1]
+    for _ in range(_BISECTIONS * bool(len(places))):
+        middle = (lower + upper) / 2
+        is_before = signs(middle)[kinds, np.arange(len(kinds))] == found[kinds, places]
+        lower, upper = np.where(is_before, middle, lower), np.where(is_before, upper, middle)
+    ends = itertools.pairwise([0.0, *np.unique(upper), 1.0])
+    return [face.part(a, b) if b - a < 1 else face for a, b in ends if b - a > _SHORTEST]
+
+
+def _switches(condition: Condition) -> Iterator[sympy.Expr]:
+    """Functions that change their sign wherever the condition is not smooth."""
+    yield from condition.place.limits
+    for formula in itertools.chain(condition.values, *condition.operator):
+        for call in formula.atoms(sympy.Function):
+            if call.func.__name__ in ("abs", "sign", "step", "atan2"):
+                yield call.args[0]
+            elif call.func.__name__ in ("min", "max"):
+                yield call.args[0] - call.args[1]

@@ -1,1 +1,0 @@
-"""Fitting on a region: meeting the conditions at boundary points, and then the measurements."""

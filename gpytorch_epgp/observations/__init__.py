@@ -1,0 +1,1 @@
+"""From tables to checked measurements, their noise, and rows of a regression."""

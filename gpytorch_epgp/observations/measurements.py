@@ -1,0 +1,139 @@
+"""Measurements as a GPyTorch model holds them: inputs, and a table of values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .columns import Columns, check_resolved
+from .tables import as_points, as_tensor
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Checked measurements in float64: `x` (N, columns), and `y` (N, rows per input), NaN where missing.
+
+    A subset has in `rows` (N,) the numbers that its rows had in the whole. `noise_scales`, shaped as `y`,
+    are the deviations of the measurements' noise relative to that of their output, if they differ.
+    """
+
+    x: Tensor
+    y: Tensor
+    columns: Columns
+    rows: Tensor | None = None
+    noise_scales: Tensor | None = None
+
+    @classmethod
+    def of(cls, x: Any, y: Any, columns: Columns, may_be_empty: bool = False) -> Observations:
+        x, y = as_points(x, columns.coords, columns.indexed).detach(), as_tensor(y, "y").detach()
+        if x.numel() == 0 or y.numel() == 0:
+            raise ValueError("There is no data: x or y is empty.")
+        if x.dim() != 2:
+            raise ValueError(
+                f"x must be a matrix with one row per point, but has the shape {tuple(x.shape)}."
+            )
+        columns.check(x)
+        if y.is_complex():
+            if 2 * y.numel() != len(x) * columns.rows_per_input:
+                raise ValueError(
+                    "y is complex, but the kernel's outputs are real. Build it from system.as_complex()."
+                )
+            y = torch.view_as_real(y.resolve_conj().masked_fill(y.isnan(), complex(torch.nan, torch.nan)))
+            y = y.reshape(len(y), -1)
+        expected = (len(x), columns.rows_per_input)
+        if tuple(y.shape) != expected and (expected[1] > 1 or tuple(y.shape) != expected[:1]):
+            raise ValueError(
+                f"y must have one row per point and one column per output, {expected}, but has the shape "
+                f"{tuple(y.shape)}. Name what was measured with outputs=, or fill what was not with NaN."
+            )
+        if bool(y.isinf().any()):
+            raise ValueError("y holds infinite values. Replace them with NaN to mark them as missing.")
+        if not may_be_empty and bool(y.isnan().all()):
+            raise ValueError("There is no data: every value of y is NaN.")
+        if x.dtype == torch.float32:
+            check_resolved(torch.stack([x.amin(0), x.amax(0)]), x.dtype)
+        return cls(x.double().clone(), y.to(x.device, torch.float64).reshape(expected).clone(), columns)
+
+    @property
+    def coordinates(self) -> Tensor:
+        return self.columns.split(self.x)[0]
+
+    @property
+    def observed(self) -> Tensor:
+        """Which of the kernel's rows are measured: (N * rows per input,)."""
+        return ~self.y.isnan().flatten()
+
+    @property
+    def values(self) -> Tensor:
+        return self.y.flatten()[self.observed]
+
+    @property
+    def outputs(self) -> Tensor:
+        """The output that each of `values` measures."""
+        index = self.columns.split(self.x)[1]
+        if index is None:
+            index = torch.arange(self.y.shape[1], device=self.y.device).repeat(len(self.y))
+        return index[self.observed]
+
+    @property
+    def scales(self) -> Tensor:
+        """The `noise_scales` of `values`, or ones."""
+        return (torch.ones_like(self.y) if self.noise_scales is None else self.noise_scales).flatten()[
+            self.observed
+        ]
+
+    @property
+    def sites(self) -> Tensor:
+        """The coordinates of each of `values`."""
+        return self.coordinates.repeat_interleave(self.columns.rows_per_input, 0)[self.observed]
+
+    @property
+    def numbers(self) -> Tensor:
+        return torch.arange(len(self.x), device=self.x.device) if self.rows is None else self.rows
+
+    @property
+    def points(self) -> Tensor:
+        """The number of the row that holds each of `values`."""
+        return self.numbers.repeat_interleave(self.columns.rows_per_input)[self.observed]
+
+    def select(self, index: Tensor | slice) -> Observations:
+        scales = None if self.noise_scales is None else self.noise_scales[index]
+        return replace(self, x=self.x[index], y=self.y[index], rows=self.numbers[index], noise_scales=scales)
+
+    def blocks(self, rows: int) -> list[Observations]:
+        """Random parts of equal size, each with at most about `rows` measurements."""
+        count = -(-len(self.values) // rows)
+        return [self.select(part.sort().values) for part in self._shuffled().tensor_split(count)]
+
+    def midpoints(self, count: int, seed: int) -> Tensor:
+        """Inputs (count, columns) at random between pairs of points."""
+        generator, size = torch.Generator().manual_seed(seed), len(self.columns.coords)
+        first, second = self.x[torch.randint(len(self.x), (2, count), generator=generator, device="cpu")]
+        shares = torch.rand(count, 1, generator=generator, dtype=torch.float64, device="cpu").to(first)
+        return torch.cat([torch.lerp(first, second, shares)[:, :size], first[:, size:]], 1)
+
+    def _shuffled(self) -> Tensor:
+        generator = torch.Generator().manual_seed(0)
+        return torch.randperm(len(self.x), generator=generator, device="cpu").to(self.x.device)
+
+    def spreads(self) -> Tensor:
+        """The standard deviation of each output's values."""
+        return self.per_output((self.values - self.per_output(self.values)[self.outputs]).square()).sqrt()
+
+    def per_output(self, values: Tensor) -> Tensor:
+        """The mean (outputs,) of `values`, one per measurement; NaN for unmeasured outputs."""
+        sums = values.new_zeros(self.columns.num_outputs).index_add(0, self.outputs, values)
+        return sums / self.outputs.bincount(minlength=self.columns.num_outputs)
+
+    def at_most(self, rows: int) -> Observations:
+        """A subset, the same on every call, with at most about `rows` measurements and no empty point."""
+        counts = (~self.y.isnan()).sum(1)
+        if int(counts.sum()) <= rows and bool(counts.all()):
+            return self
+        order = self._shuffled()
+        order = order[counts[order] > 0]
+        kept = order[: max(1, int((counts[order].cumsum(0) <= rows).sum()))].sort().values
+        return self.select(kept)
