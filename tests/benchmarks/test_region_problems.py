@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from benchmarks.problems.regions import KINDS, NOISES, TUNING, Units, region_problem, region_problems
+from benchmarks.problems.regions import KINDS, NOISES, TUNING, UNSEEN, Units, region_problem, region_problems
 from gpytorch_epgp.regions import Ball, Box
 
-FAMILIES = TUNING
+FAMILIES = TUNING + UNSEEN
 OTHER_UNITS = Units(length=37.0, time=0.02, value=1e3, shift=5.0)
 FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh")}
 FUNCTIONS |= {"atan2": np.arctan2, "besselj": special.jv, "bessely": special.yv, "max": np.maximum, "i": 1j}

@@ -7,5 +7,15 @@ from .case import KINDS
 from .problem import NOISES, RegionProblem, region_problem, region_problems
 from .tuning import TUNING
 from .units import Units
+from .unseen import UNSEEN
 
-__all__ = ["KINDS", "NOISES", "TUNING", "RegionProblem", "Units", "region_problem", "region_problems"]
+__all__ = [
+    "KINDS",
+    "NOISES",
+    "TUNING",
+    "UNSEEN",
+    "RegionProblem",
+    "Units",
+    "region_problem",
+    "region_problems",
+]
