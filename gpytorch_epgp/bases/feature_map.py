@@ -14,7 +14,6 @@ from torch import Tensor
 from ..internals import is_transformed
 from ..linalg import MixedFeatures, StreamedFeatures
 from ..observations.columns import Columns
-from ..observations.measurements import Observations
 from ..spectral.features import ModeLayout, Modes, basis_functions, mode_features
 
 # Matrices with more entries than this are evaluated in chunks.
@@ -103,13 +102,12 @@ def feature_root(
     return evaluate(x, *tensors)
 
 
-def basis_columns(bases: Sequence[Basis], data: Observations, sizes: Tensor) -> Tensor:
-    """The features (measurements, F) of `bases`, node by node, with each output scaled to size one."""
-    coordinates, index = data.columns.split(data.x)
+def feature_table(bases: Sequence[Basis], x: Tensor, columns: Columns) -> Tensor:
+    """The features (N * rows per input, F) of `bases` at the inputs `x` (N, columns), node by node."""
+    coordinates, index = columns.split(x)
     counts = [basis.size * basis.width for basis in bases]
-    columns = data.x.new_empty(*data.y.shape, sum(counts))
-    scale = (1 / sizes if index is None else 1 / sizes[index, None])[..., None, None]
-    for basis, block in zip(bases, columns.split(counts, -1), strict=True):
+    table = coordinates.new_empty(len(x), columns.rows_per_input, sum(counts))
+    for basis, block in zip(bases, table.split(counts, -1), strict=True):
         values = basis.evaluate(coordinates, index, *basis.tensors)
-        torch.mul(values.mT, scale, out=block.unflatten(-1, (basis.size, basis.width)))
-    return columns.flatten(0, 1) if data.observed.all() else columns.flatten(0, 1)[data.observed]
+        block.unflatten(-1, (basis.size, basis.width)).copy_(values.mT)
+    return table.flatten(0, 1)

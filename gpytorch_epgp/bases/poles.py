@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import sympy as sp
@@ -26,6 +26,7 @@ from .feature_map import Basis
 _PERIOD = 1.6  # Of the sources' common period, in durations. Waves get two crossings more.
 _RAY_ANGLE, _RAY_RATIO = 0.7 * math.pi, 2.5  # Frequencies that die out hold the layer of a sudden start.
 _PROBES = 24
+_MULTIPOLES = (1, 2)
 _CHUNK_ENTRIES = 2**17  # Of points times poles. So many stay in the cache.
 
 
@@ -54,7 +55,10 @@ class PlacedSource(LoadingHooks, nn.Module):
     """One kind of source at M nodes, each scaled to give fields of about their typical size.
 
     With `is_relative` the source at the first node is taken from every other, which leaves them bounded.
+    An `order` above zero makes it a multipole, which stands only in the middle of holes.
     """
+
+    order = 0
 
     node_bits: Tensor
     shift_bits: Tensor
@@ -62,9 +66,9 @@ class PlacedSource(LoadingHooks, nn.Module):
     label_bits: Tensor
     length_bits: Tensor
 
-    def __init__(self, fundamental: Fundamental, is_relative: bool) -> None:
+    def __init__(self, fundamental: Fundamental, is_relative: bool, order: int = 0) -> None:
         super().__init__()
-        self.fundamental, self.is_relative = fundamental, is_relative
+        self.fundamental, self.is_relative, self.order = fundamental, is_relative, order
         for name in ("node", "shift", "gain", "label", "length"):
             self.register_buffer(f"{name}_bits", torch.zeros(0, dtype=torch.long))
 
@@ -86,7 +90,7 @@ class PlacedSource(LoadingHooks, nn.Module):
             _Features(self.fundamental, self.is_relative), tensors, self.fundamental.width, len(nodes)
         )
 
-    def place(self, poles: Poles, rates: np.ndarray, layout: Layout, context: Context) -> None:
+    def place(self, poles: Poles, rates: np.ndarray, layout: Layout, context: Context) -> Placement:
         """Put a node at each pole and each frequency in time."""
         like, count, size = context.unit, len(poles.sizes), len(layout.space)
         poles, rates = poles.select(np.tile(np.arange(count), len(rates))), np.repeat(rates, count)
@@ -121,15 +125,30 @@ class PlacedSource(LoadingHooks, nn.Module):
         self.node_bits, self.shift_bits, self.length_bits = to_bits(nodes), to_bits(shifts), to_bits(length)
         self.gain_bits = to_bits(1 / nonzero(peaks))
         self.label_bits = to_bits(like.new_tensor(np.stack([*labels, poles.shapes])))
+        return Placement(self, poles, rates)
 
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
-        resize_buffers(self, [name for name, _ in self.named_buffers(recurse=False)], state_dict, prefix)
+        buffers = dict(self.named_buffers(recurse=False))
+        for name in buffers if self.order and prefix + "node_bits" not in state_dict else ():
+            if name.endswith("_bits"):  # Format 3 has no multipoles.
+                state_dict[prefix + name] = buffers[name].new_zeros(0)
+        resize_buffers(self, list(buffers), state_dict, prefix)
+
+
+class Placement(NamedTuple):
+    """The pole and the frequency in time of each node of one kind of source."""
+
+    kind: PlacedSource
+    poles: Poles
+    rates: np.ndarray
 
 
 class Sources(nn.ModuleList):
     """All the kinds of sources that the system of `layout` has, with their images in `mirrors`."""
 
-    def __init__(self, layout: Layout, outputs: sp.MatrixBase, mirrors: Sequence[Mirror]) -> None:
+    def __init__(
+        self, layout: Layout, outputs: sp.MatrixBase, mirrors: Sequence[Mirror], has_multipoles: bool = False
+    ) -> None:
         system = layout.system
         arguments = (
             system.frequencies,
@@ -138,7 +157,7 @@ class Sources(nn.ModuleList):
             outputs,
             mirrors,
         )
-        kinds = []
+        kinds, multipoles = [], []
         for source in _sources(layout):
             growth = _growth(source, layout)
             kinds.append(
@@ -146,7 +165,10 @@ class Sources(nn.ModuleList):
             )
             if source.quadric.diffusivity is not None and source.power == 1:
                 kinds.append(PlacedSource(Fundamental(source, *arguments, is_pulse=True), False))
-        super().__init__(kinds)
+            for order in _MULTIPOLES if has_multipoles else ():
+                derived = _differentiated(source, layout, max(growth, 0) + order)
+                multipoles.append(PlacedSource(Fundamental(derived, *arguments), False, order))
+        super().__init__(kinds + multipoles)
 
     def __iter__(self) -> Iterator[PlacedSource]:
         return cast(Iterator[PlacedSource], super().__iter__())
@@ -157,21 +179,33 @@ class Sources(nn.ModuleList):
         return [each for each in self if len(each.node_bits)]
 
     @torch.no_grad()
-    def place(self, mesh: Mesh, num_rates: int, context: Context, most_features: float = math.inf) -> None:
+    def place(
+        self, mesh: Mesh, num_rates: int, context: Context, most_features: float = math.inf
+    ) -> list[Placement]:
         """Put sources at the poles of `mesh`, with about `num_rates` frequencies in time at each.
 
         If they would be more than `most_features`, the finest poles are left out.
         """
         layout, poles, pulses = mesh.layout, mesh.poles(), mesh.pulses()
-        width = sum(each.fundamental.width for each in self if not each.fundamental.is_pulse)
-        rates = time_rates(layout, num_rates)
-        if (count := width * len(rates) * len(poles.sizes)) > most_features:
+        centres = mesh.hole_centres() if any(each.order for each in self) else poles
+        rates, placements = time_rates(layout, num_rates), []
+        if (count := self.width * len(rates) * len(poles.sizes)) > most_features:
             kept = max(1, int(len(poles.sizes) * most_features / count))
             poles = poles.select(np.argsort(-poles.sizes, kind="stable")[:kept])
         for each in self:
-            own = pulses if each.fundamental.is_pulse else poles
+            own, own_rates = centres if each.order else poles, rates
+            if each.fundamental.is_pulse:
+                own, own_rates = pulses, np.zeros(1, complex)
             if len(own.sizes):
-                each.place(own, np.zeros(1, complex) if each.fundamental.is_pulse else rates, layout, context)
+                placements.append(each.place(own, own_rates, layout, context))
+        return placements
+
+    @property
+    def width(self) -> int:
+        """The solutions at one pole behind the boundary, for one frequency in time."""
+        return sum(
+            each.fundamental.width for each in self if not each.fundamental.is_pulse and not each.order
+        )
 
 
 def time_rates(layout: Layout, count: int) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""How a fit checks itself, and how it says what it found."""
+"""Checks of a finished model against its data and its system. They see nothing of how it was trained."""

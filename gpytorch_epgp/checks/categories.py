@@ -33,6 +33,10 @@ class OutlierWarning(FitWarning):
     """Some rows contradict the others."""
 
 
+class RepeatedRowsWarning(FitWarning):
+    """Many rows are exact copies of others. Each counts once."""
+
+
 class BeyondWallWarning(FitWarning):
     """Some data lies beyond a declared wall."""
 

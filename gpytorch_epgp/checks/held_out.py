@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from linear_operator import to_dense
 from scipy.special import gammaincc
 from torch import Tensor
 
-from ..fitting.task import Fitted
+from ..kernels.composite import solution_kernels
 from ..linalg import LowRankOperator, as_exact
 from ..linalg.dense import identity, semidefinite_root
 from ..linalg.ridge import Ridge
@@ -25,23 +26,24 @@ _INLIER_FREEDOM = 8.0
 # One reading in thirty is taken to be an outlier, anywhere in a range of ten times the data's deviation.
 _OUTLIER_DENSITY = 1 / 30 / 10
 _LEAST_OUTLIER = 0.1  # Of that deviation. A smaller miss cannot be told from a kink in the field.
+_GROSS = 100.0  # A value this many times further from the median than nine in ten is suspect before any fit.
 _MEDIAN_NORMAL = 0.6745  # Of the absolute value of a standard normal number.
 
 
 class HeldOut:
-    """Leave-one-out and leave-group-out errors of the measurements in `data`, under a fitted prior.
+    """Leave-one-out and leave-group-out errors of the measurements in `data`, under a `FieldGP`'s prior.
 
     With P the inverse covariance of the readings and a = P y, the errors of a set g are P_gg^-1 a_g, with
     the covariance P_gg^-1. Here P and a are in units of the noise's deviation `noise`.
     """
 
-    def __init__(self, fitted: Fitted, data: Observations, sizes: Tensor) -> None:
-        self.data, self.noise = data, fitted.noise[data.outputs].sqrt() * data.scales
-        self.ridge = fitted.ridge
-        if self.ridge is None or len(self.ridge.residual) != len(self.noise):
-            self.ridge = _ridge(fitted, data, sizes)
-        self.root = self.ridge.whiten((1 / self.ridge.scale).expand(len(self.noise)).diag())
-        self.weights = self.ridge.residual
+    def __init__(self, model: Any, data: Observations) -> None:
+        self.data, self.noise = data, model.noise[data.outputs].sqrt() * data.scales
+        root = _prior_root(model, data) / self.noise.unsqueeze(-1)
+        self.prior_variances = root.square().sum(1) * self.noise.square()
+        values, ones = model.mean_module.residual(data).values / self.noise, torch.ones_like(self.noise)
+        ridge = Ridge(root, values, torch.ones_like(root[0]), ones[:1])
+        self.root, self.weights = ridge.whiten(ones.diag()), ridge.residual
 
     @cached_property
     def precision(self) -> Tensor:
@@ -133,17 +135,39 @@ def _score_test(precision: Tensor, weights: Tensor, kernel: Tensor) -> float:
     return float(gammaincc(float(freedom) / 2, float(value) / 2)) if value > 0 and value.isfinite() else 1.0
 
 
-def _ridge(fitted: Fitted, data: Observations, sizes: Tensor) -> Ridge:
-    covariance, scale = as_exact(fitted.kernel(data.x)).select_rows(data.observed), sizes[data.outputs, None]
+def _prior_root(model: Any, data: Observations) -> Tensor:
+    """A root (measurements, k) of the covariance of the readings, less their noise."""
+    strategy = model.prediction_strategy
+    is_whole = len(data.values) == int(model.train_targets.isfinite().sum())
+    if is_whole and strategy is not None and (root := strategy.narrow_root()) is not None:
+        return root
+    covariance = as_exact(model.covar_module(data.x)).select_rows(data.observed)
     if isinstance(covariance, LowRankOperator):
-        root = to_dense(covariance.root) / scale
+        root = to_dense(covariance.root)
     else:
-        root = semidefinite_root(covariance.to_dense() / scale / scale.T)
-    if fitted.errors is not None:
-        root = torch.cat([root, fitted.errors.at()(data) / scale], 1)
-    variances = nonzero(root.square().mean(0))
-    values, noise = (
-        fitted.mean.residual(data).values / scale[:, 0],
-        (fitted.noise / sizes.square())[data.outputs] * data.scales.square(),
+        sizes = nonzero(data.per_output(covariance.diagonal()).sqrt())[data.outputs, None]
+        root = sizes * semidefinite_root(covariance.to_dense() / sizes / sizes.T)
+    return root if model.errors is None else torch.cat([root, model.errors.at()(data)], 1)
+
+
+def spreads_of(model: Any, data: Observations) -> Tensor:
+    """The deviation of each output's data, with or without the mean; or else its typical size."""
+    residual = model.mean_module.residual(data)
+    spreads, sizes = (
+        residual.spreads().fmax(data.spreads()),
+        residual.per_output(residual.values.square()).sqrt(),
     )
-    return Ridge(root / variances.sqrt(), values, variances, noise)
+    if not (spreads > 1e-6 * sizes).all() or data.are_level().any():
+        sizes = solution_kernels(model.covar_module)[0].natural_sizes(sizes)[1].fmax(model.noise.sqrt())
+    return torch.where(spreads > 1e-6 * sizes, spreads, sizes)
+
+
+def gross_values(data: Observations) -> Tensor:
+    """Which measurements, such as fill values, are so large that they would set the scale of everything."""
+    found = torch.zeros_like(data.outputs, dtype=torch.bool)
+    for output in data.outputs.unique():
+        own = data.outputs == output
+        distances = (data.values[own] - data.values[own].median()).abs()
+        typical = distances.kthvalue(math.ceil(0.8 * len(distances))).values
+        found[own] = (distances > _GROSS * typical) & (typical > 0)
+    return found

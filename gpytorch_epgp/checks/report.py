@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -33,6 +34,8 @@ class Report(NamedTuple):
         deviations: Those of the held-out prediction of the reading.
         outliers: The rows that were named as outliers, or left out by `robust=True`.
         spreads: The deviation of each output's data, less the mean.
+        tolerance: The misfit of the conditions that was asked for.
+        copies: The rows whose values were set aside as copies of earlier ones.
     """
 
     checks: list[Check]
@@ -43,12 +46,14 @@ class Report(NamedTuple):
     deviations: Tensor
     outliers: list[int]
     spreads: Tensor
+    tolerance: float | None = None
+    copies: Sequence[int] = ()
 
     @classmethod
-    def of(cls, checks: list[Check], like: Tensor) -> Report:
+    def of(cls, checks: list[Check], like: Tensor, tolerance: float | None) -> Report:
         """That of a fit without measurements."""
         none = like.new_zeros(0)
-        return cls(checks, none.long(), none.long(), none, none, none, [], none)
+        return cls(checks, none.long(), none.long(), none, none, none, [], none, tolerance)
 
     def to_plain(self) -> dict[str, Any]:
         plain = {

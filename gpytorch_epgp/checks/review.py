@@ -1,284 +1,78 @@
-"""The checks that every fit runs on its result."""
+"""All the checks of a finished model, and the warnings for those that fail."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
-from scipy.special import bdtr, gammaincc
 from torch import Tensor
 
-from ..fitting.robust import gross_values, spreads_of
-from ..fitting.task import Fitted, Task
-from ..kernels.composite import solution_kernels
-from ..models.field_gp import FieldGP
-from ..observations.measurements import Observations
 from . import categories
-from .extrapolation import RUNAWAY
-from .held_out import BLOCK_ROWS, HeldOut
+from .conditions import condition_findings
+from .readings import ReadingChecks, row_list
 from .report import Check, Finding, Report
 
-_CHANCE = 1e-3  # A finding that noise alone gives more often than this is no finding.
-_LEAST_VALUES = 8  # With fewer, there is nothing to judge an output's held-out errors by.
-_USELESS = 0.7  # A held-out error of this share of the data's deviation explains less than half its variance.
-_LARGE_DISCREPANCY = 0.5  # Of the data's deviation. Beyond it, the equations no longer lead.
-_LOW_COVERAGE = 0.8
-_NEGLIGIBLE = 1e-4  # A misfit below this share of the data's deviation is not worth a warning.
-_ROUNDING = 1e-7  # And one below this share is rounding.
-_NOISE_FACTOR = 1.5  # By how much the misfit may exceed a stated deviation.
-_LARGE_PRIOR = 30.0  # Only a prior of this many times the data's size can hide a runaway field.
-_TRIALS_PER_GROUP = 3  # The errors of one group move together, and count as no more than this.
-_MIDPOINTS = 64  # The field's size is probed at so many places between the points.
-_MISSED_CONDITION = 1e-2  # Of the data's deviation.
-_GROSS_MISS = 1.0  # Outliers are worth a warning once they miss by this many of the data's deviations.
-_NAMED_ROWS = 12
-_NAMED_SHARE = 0.25  # Outliers bend the fit, so only those this large beside the worst can be named.
+_MANY_COPIES = 0.1  # Of the rows. Fewer, such as corners that two edges share, need no warning.
 
 
-def review(model: FieldGP, fitted: Fitted, task: Task, left_out: Sequence[int] | None) -> Report:
-    """Check the fit, and warn of each failure. `left_out` are the rows that `robust=True` set aside."""
-    found = _Review(model, fitted, task, left_out)
-    runs = (
-        (found.walls, categories.BeyondWallWarning),
-        (found.outliers, categories.OutlierWarning),
-        (found.stated_noise, categories.StatedNoiseWarning),
-        (found.pattern, categories.EquationMismatchWarning),
-        (found.discrepancy, categories.EquationMismatchWarning),
-        (found.held_out_error, categories.PoorPredictionWarning),
-        (found.outputs, categories.IgnoredOutputWarning),
-        (found.coverage, categories.OverconfidenceWarning),
-        (found.runaway, categories.RunawayFieldWarning),
+@torch.no_grad()
+def review(
+    model: Any,
+    stated_noise: Tensor | None = None,
+    tolerance: float | None = None,
+    left_out: Sequence[int] | None = None,
+    copies: Sequence[int] = (),
+    recent: int = 0,
+) -> tuple[Report, list[Finding]]:
+    """Check a `FieldGP` against its data and its system.
+
+    Args:
+        stated_noise: The noise variance of each output, if the user gave it.
+        tolerance: The misfit of the conditions that the user asked for.
+        left_out: The rows that `robust=True` set aside.
+        copies: The rows that were set aside as copies of others.
+        recent: So many of the last rows are new.
+
+    Returns:
+        The report, and each of its checks with its class of warning.
+    """
+    findings = list(condition_findings(model, tolerance))
+    if not model.train_targets.isfinite().any():
+        return Report.of([check for check, _ in findings], model.train_inputs[0], tolerance), findings
+    if copies:
+        findings.append(_copies(copies, len(model.train_targets)))
+    readings = ReadingChecks(model, stated_noise, left_out, recent)
+    findings += readings.findings()
+    data = readings.data
+    report = Report(
+        checks=[check for check, _ in findings],
+        rows=data.points,
+        outputs=data.outputs,
+        measured=data.values,
+        predicted=data.values - readings.errors,
+        deviations=readings.deviations,
+        outliers=sorted({*readings.suspects, *(left_out or ())}),
+        spreads=readings.spreads,
+        tolerance=tolerance,
+        copies=list(copies),
     )
-    checks = announced([(check, category) for run, category in runs if (check := run()) is not None], 4)
-    data, predicted = found.data, found.data.values - found.errors
-    outliers = sorted({*found.suspects, *(left_out or ())})
-    return Report(
-        checks, data.points, data.outputs, data.values, predicted, found.deviations, outliers, found.spreads
-    )
+    return report, findings
 
 
-def announced(findings: Sequence[Finding], stacklevel: int = 3) -> list[Check]:
-    """The checks, after a warning for each that failed."""
+def announce(findings: Sequence[Finding], stacklevel: int) -> None:
+    """Warn of each check that failed."""
     for check, category in findings:
         if not check.passed:
-            warnings.warn(f"{check.finding} {check.advice}", category, stacklevel=stacklevel)
-    return [check for check, _ in findings]
+            warnings.warn(f"{check.finding} {check.advice}", category, stacklevel=stacklevel + 1)
 
 
-class _Review:
-    """Each method is one check, or None where it does not apply."""
-
-    def __init__(self, model: FieldGP, fitted: Fitted, task: Task, left_out: Sequence[int] | None) -> None:
-        self.model, self.fitted, self.task, self.left_out = model, fitted, task, left_out
-        self.kernel, self.data = solution_kernels(fitted.kernel)[0], task.data.at_most(BLOCK_ROWS)
-        self.spreads, self.held_out = spreads_of(fitted, task), HeldOut(fitted, self.data, task.sizes)
-        groups = fitted.errors.groups[self.data.points] if fitted.errors and fitted.errors.labels else None
-        self.num_groups = 0 if groups is None else len(groups.unique())
-        self.has_groups = self.num_groups > 1
-        self.errors, self.deviations = self.held_out.errors(groups if self.has_groups else None)
-        self.counts = self.data.outputs.bincount(minlength=len(self.spreads))
-        self.rms = self.data.per_output(self.errors.square()).sqrt()
-        # What is left of each output, as a deviation, with the fit's degrees of freedom allowed for.
-        self.spare = self.data.per_output(self.held_out.spare_rows).nan_to_num(0) * self.counts
-        squares = (
-            self.data.per_output((self.held_out.weights * self.held_out.noise / self.data.scales).square())
-            * self.counts
-        )
-        self.misfits = (squares / self.spare).sqrt().nan_to_num(0)
-        # What a known source explains counts as explained.
-        self.variation = self.spreads.fmax(task.data.spreads())
-        self.suspects: list[int] = []
-
-    def _named(self, values: Tensor, chosen: Tensor | None = None) -> str:
-        """One figure for each measured output."""
-        chosen = self.counts > 0 if chosen is None else chosen
-        pairs = zip(self.kernel.outputs, values.tolist(), chosen.tolist(), strict=False)
-        return ", ".join(
-            f"{v:.3g}" + (f" for {name}" if len(values) > 1 else "") for name, v, keep in pairs if keep
-        )
-
-    def _remedies(self) -> str:
-        fixed = [name for name in self.kernel.params if name not in self.kernel.params.learned]
-        learning = f" To have a parameter found, pass learn={fixed}." if fixed else ""
-        return (
-            f"Check the equations, the units, and that the columns are {', '.join(self.data.columns.coords)}."
-            f"{learning} A source inside the data breaks the equations too: cut it out with region=."
-        )
-
-    def walls(self) -> Check | None:
-        system, points = self.kernel.system, self.task.data.coordinates
-        for axis in dict.fromkeys(wall.axis for wall in system.walls):
-            places, column = [wall.position for wall in system.walls if wall.axis == axis], points[:, axis]
-            margin = 1e-6 * float(column.max() - column.min())
-            below, above = (
-                int((column < min(places) - margin).sum()),
-                int((column > max(places) + margin).sum()),
-            )
-            # One wall has the region on either side of it.
-            if count := below + above if len(set(places)) > 1 else min(below, above):
-                name = system.coords[axis]
-                finding = (
-                    f"{count} points lie beyond a wall: it is declared at {name} = "
-                    f"{', '.join(f'{p:g}' for p in places)}, and the data reaches from "
-                    f"{float(column.min()):.4g} to {float(column.max()):.4g}."
-                )
-                return Check(
-                    "walls",
-                    finding,
-                    "The field there is a mirror image. Check the walls' positions and units.",
-                )
-        return Check("walls", "All data lies within them.") if system.walls else None
-
-    def outliers(self) -> Check:
-        if self.left_out is not None:
-            listed = f"Left out: {_rows(self.left_out)}." if self.left_out else "None."
-            return Check("outliers", listed)
-        data, everything = self.data, self.task.data
-        sizes = (
-            self.held_out.outliers(self.spreads)
-            * self.held_out.errors()[0].abs()
-            / self.spreads[data.outputs]
-        )
-        found = data.points[sizes > _NAMED_SHARE * sizes.max()]
-        is_gross = bool(sizes.max() > _GROSS_MISS)
-        if len(everything.values) > len(data.values) and (gross := gross_values(everything)).any():
-            found, is_gross = torch.cat([found, everything.points[gross]]), True
-        self.suspects = found.unique().tolist()
-        if not self.suspects:
-            return Check("outliers", "None.")
-        finding = f"The other measurements contradict {_rows(self.suspects)}, counted from 0."
-        if not is_gross:
-            return Check("outliers", f"{finding} It is by little, and may be a sharp feature of the field.")
-        advice = "If these readings are right, the field has a source or an edge near them."
-        return Check("outliers", finding, f"Set fill values to NaN, or pass robust=True. {advice}")
-
-    def stated_noise(self) -> Check | None:
-        if self.task.known_noise is None:
-            return None
-        stated, used = self.task.known_noise.sqrt(), self.fitted.noise.sqrt()
-        squares = self.spare * (self.misfits / used).square()
-        chances = torch.as_tensor(gammaincc(self.spare.cpu().numpy() / 2, squares.cpu().numpy() / 2)).to(used)
-        reached = torch.where(chances < _CHANCE, self.misfits.maximum(used), used)
-        failed = (reached > _NOISE_FACTOR * stated + _ROUNDING * self.spreads) & (self.counts > 0)
-        if not failed.any():
-            return Check(
-                "stated noise",
-                f"The misfit is {self._named(self.misfits)}, and {self._named(stated)} is stated.",
-            )
-        finding = (
-            f"The noise is stated as a deviation of {self._named(stated, failed)}, but the fit can only "
-            f"reach {self._named(reached, failed)}."
-        )
-        return Check(
-            "stated noise",
-            finding,
-            f"noise= is a variance; leave it out to have it learned. {self._remedies()}",
-        )
-
-    def pattern(self) -> Check | None:
-        if self.spare.sum() < _LEAST_VALUES or not (self.misfits > _NEGLIGIBLE * self.spreads).any():
-            return (
-                Check("misfit", "Next to nothing is left over.")
-                if self.counts.sum() >= _LEAST_VALUES
-                else None
-            )
-        chance, axis = self.held_out.pattern(self.kernel.space.frame.unit)
-        left = f"What is left over, a deviation of {self._named(self.misfits)},"
-        if not chance < _CHANCE:
-            return Check("misfit", f"{left} looks like noise.")
-        advice = "For offsets of sensors pass groups=, and for other smooth errors, discrepancy=True."
-        along = (
-            ""
-            if axis is None
-            else f" It is alike along {self.data.columns.coords[axis]}, as a sensor's offset is."
-        )
-        finding = (
-            f"The equations disagree with the data. {left} has a pattern that noise gives with a chance of "
-            f"{max(chance, 1e-99):.0g}, so the error bars are too narrow.{along}"
-        )
-        return Check("misfit", finding, f"{self._remedies()} {advice}")
-
-    def discrepancy(self) -> Check | None:
-        """A discrepancy can take up any misfit, and so would hide a wrong equation from the other checks."""
-        if self.fitted.errors is None or not len(self.fitted.errors.frequency_bits):
-            return None
-        sizes = self.fitted.errors.deviations("discrepancy")
-        finding = (
-            f"The discrepancy has a deviation of {self._named(sizes)}, and the data one of "
-            f"{self._named(self.spreads)}."
-        )
-        if not (sizes > _LARGE_DISCREPANCY * self.spreads)[self.counts > 0].any():
-            return Check("discrepancy", finding)
-        advice = f"It is too large to be told from the field. Fit without it too. {self._remedies()}"
-        return Check("discrepancy", finding, advice)
-
-    def _is_useless(self) -> tuple[Tensor, Tensor]:
-        """Which outputs have enough values to be judged, and which of those are not predicted."""
-        judged = self.counts >= _LEAST_VALUES
-        return judged, judged & (self.rms > _USELESS * self.variation)
-
-    def held_out_error(self) -> Check:
-        judged, useless = self._is_useless()
-        finding = (
-            f"With each {'group' if self.has_groups else 'measurement'} held out in turn, the error is "
-            f"{self._named(self.rms)}; the data's deviation is {self._named(self.variation)}."
-        )
-        if not judged.any() or not torch.equal(judged, useless):
-            return Check("held-out error", finding)
-        advice = f"The fit explains little. The points may be too few, or mostly noise. {self._remedies()}"
-        return Check("held-out error", finding, advice)
-
-    def outputs(self) -> Check | None:
-        judged, useless = self._is_useless()
-        if (self.counts > 0).sum() < 2:
-            return None
-        # Values that were meant as conditions count as ignored as soon as they are missed.
-        is_missed = self.task.exact & (self.rms.minimum(self.misfits) > _MISSED_CONDITION * self.spreads)
-        ignored = is_missed | (useless & (self.misfits > _USELESS * self.spreads) & (judged & ~useless).any())
-        if not ignored.any():
-            return Check("outputs", "All are fitted.")
-        names = ", ".join(
-            name for name, flag in zip(self.kernel.outputs, ignored.tolist(), strict=False) if flag
-        )
-        finding = (
-            f"The output {names} is written off as noise: the fit misses by "
-            f"{self._named(self.misfits, ignored)}, where a typical value is "
-            f"{self._named(self.spreads, ignored)}."
-        )
-        return Check(
-            "outputs", finding, "Check its unit, its sign and its column, or state its noise with noise=."
-        )
-
-    def coverage(self) -> Check:
-        is_inside = self.errors.abs() <= 1.96 * self.deviations + _ROUNDING * self.spreads[self.data.outputs]
-        count, share = len(is_inside), float(is_inside.double().mean())
-        trials = min(_TRIALS_PER_GROUP * self.num_groups, count) if self.has_groups else count
-        finding = f"{share:.0%} of {count} held-out measurements lie inside their 95% intervals."
-        if share >= _LOW_COVERAGE or bdtr(math.ceil(share * trials), trials, 0.95) > _CHANCE:
-            return Check("coverage", finding)
-        return Check("coverage", finding, f"The error bars are too narrow. {self._remedies()}")
-
-    def runaway(self) -> Check | None:
-        if self.held_out.ridge is None or self.held_out.ridge.deviations.norm() < _LARGE_PRIOR:
-            return None
-        x, system = self.data.midpoints(_MIDPOINTS, self.task.seed), self.kernel.system
-        if system.region is not None and not system.region.is_convex:
-            return None
-        between = Observations(x, (self.model.posterior_at(x).mean).reshape(len(x), -1), self.data.columns)
-        fields = [self.fitted.mean.residual(each) for each in (between, self.data)]
-        inside, seen = (float((each.values / self.spreads[each.outputs]).abs().max()) for each in fields)
-        if not inside > RUNAWAY * max(seen, 1):
-            return None
-        return Check(
-            "size of the field",
-            f"Between the points the field reaches {inside / max(seen, 1):.2g} times its largest reading.",
-            "No tame solution passes through the data. The equations must hold in the whole convex hull of "
-            "the points: declare any notch or hole with region=, or allow more noise.",
-        )
-
-
-def _rows(rows: Sequence[int]) -> str:
-    more = f" and {len(rows) - _NAMED_ROWS} more" if len(rows) > _NAMED_ROWS else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_NAMED_ROWS]))}{more}"
+def _copies(copies: Sequence[int], rows: int) -> Finding:
+    finding = f"The values in {row_list(copies)}, counted from 0, are copies of earlier ones, and count once."
+    advice = (
+        "Two readings never agree to every digit by chance. Remove the copies, or find what doubled them."
+    )
+    return Check(
+        "copies", finding, advice if len(copies) > _MANY_COPIES * rows else ""
+    ), categories.RepeatedRowsWarning

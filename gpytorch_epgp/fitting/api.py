@@ -14,27 +14,21 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from tqdm import tqdm
 
-from ..checks.report import Report
-from ..checks.review import announced, review
-from ..geometry import open_sides
-from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel
+from ..checks.review import announce, review
 from ..kernels.composite import solution_kernels
-from ..kernels.options import check_dense
 from ..models.field_gp import FieldGP
+from ..observations.copies import copied_rows
 from ..observations.measurements import Observations
 from ..observations.noise import with_noise
 from ..observations.reading import observations, output_names, read_table
 from ..observations.reading_errors import ReadingErrors, label_list
 from ..pde import PDESystem
 from ..regions.base import finite
-from .choice import choose_kernel, region_fit
-from .given import train
-from .measure import MeasureFit
+from .choice import choose_trainer, region_fit
 from .parameters import standard_errors
-from .plane_waves import measure_or_plane_waves, train_frequencies
 from .region_fit import RegionFit
-from .robust import train_robustly, without
-from .task import Fitted, Task
+from .robust import train_robustly
+from .task import Fitted, Request
 
 _DISCREPANCY_FREQUENCIES = (128, 320)  # One for each point, within this range.
 _QUIET_SECONDS = 3.0
@@ -106,44 +100,45 @@ def fit(
             wishes = (noise, noise_std, groups, kernel_options.get("learn") or None)
             if robust or discrepancy or any(each is not None for each in wishes):
                 raise ValueError("learn, noise, robust, groups and discrepancy need measurements, x and y.")
-            return _solved(region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update))
+            model = _solved(region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update))
+            model.report, findings = review(model, tolerance=tolerance)
+            announce(findings, stacklevel=2)
+            return model
         if x is None:
             raise TypeError("y needs the points x at which it was measured.")
-        system_or_kernel, x, y = _with_data(system_or_kernel, x, y, kernel_options)
-        kernel, on_region = choose_kernel(system_or_kernel, kernel_options, seed), None
-        if kernel is None:
-            on_region = region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update)
-        first = on_region or solution_kernels(kernel)[0]
-        data = observations(x, y, first.system, first.columns)
-        names = output_names(first.system, first.outputs)
+        target, x, y = _with_data(system_or_kernel, x, y, kernel_options)
+        trainer = choose_trainer(target, kernel_options, tolerance, seed, bar.update)
+        data = observations(x, y, trainer.system, trainer.columns)
+        names = output_names(trainer.system, trainer.outputs)
         data, known_noise = with_noise(data, noise, noise_std, names, y.is_complex())
-        if isinstance(first, EPGPKernel) and first.has_closed_form:
-            check_dense(len(data.values))
         errors = _reading_errors(data, groups, discrepancy)
-        is_chosen, left_out = isinstance(system_or_kernel, Kernel), None
+        is_copy = copied_rows(data)
+        data = data.without(is_copy.unsqueeze(-1))
 
-        def trained(data: Observations) -> tuple[Fitted, Task]:
-            own_kernel, own_errors = copy.deepcopy((kernel, errors)) if robust else (kernel, errors)
-            task = Task(data.at_most(data.y.numel()), known_noise, seed, bar.update, own_errors)
-            return on_region.trained(task) if on_region else _trained(own_kernel, task, is_chosen), task
+        def train(data: Observations) -> Fitted:
+            request = Request(
+                data.at_most(data.y.numel()), known_noise, seed, bar.update, copy.deepcopy(errors)
+            )
+            return (trainer.copy() if robust else trainer).trained(request)
 
+        left_out = None
         if robust:
-            fitted, task, excluded = train_robustly(data, trained)
-            data, left_out = without(data, excluded), excluded.any(1).nonzero().flatten().tolist()
+            fitted, excluded = train_robustly(data, train)
+            data, left_out = data.without(excluded), _numbers(excluded.any(1))
         else:
-            fitted, task = trained(data)
+            fitted = train(data)
         bar.close()
         model = fitted.model(data)
-        model.is_complex = y.is_complex()
+        model.is_complex, model.fit_options = y.is_complex(), trainer.stored_options
         model.param_errors = standard_errors(solution_kernels(fitted.kernel)[0], fitted.covariance)
         model.set_param_covariance(fitted.covariance)
-        if isinstance(kernel, MeasureKernel) and not is_chosen:
-            own = {*kernel_options, "walls"}
-            model.fit_options = {name: value for name, value in kernel.options.items() if name in own}
-        checks = announced(on_region.findings) if on_region else []
-        report = review(model, fitted, task, left_out)
-        model.report = report._replace(checks=checks + report.checks)
+        model.report, findings = review(model, known_noise, tolerance, left_out, _numbers(is_copy))
+        announce(findings, stacklevel=2)
     return model
+
+
+def _numbers(chosen: Tensor) -> list[int]:
+    return chosen.nonzero().flatten().tolist()
 
 
 def _is_watched() -> bool:
@@ -172,7 +167,6 @@ def _solved(on_region: RegionFit) -> FieldGP:
     x = torch.nn.functional.pad(x, (0, kernel.columns.indexed))
     model = FieldGP(x, x.new_full((1, kernel.columns.rows_per_input), math.nan), kernel).eval()
     model.is_complex = kernel.system.names.is_complex
-    model.report = Report.of(announced(on_region.findings, 4), x)
     return model
 
 
@@ -182,15 +176,3 @@ def _reading_errors(data: Observations, groups: Any, discrepancy: bool) -> Readi
     least, most = _DISCREPANCY_FREQUENCIES
     labels = None if groups is None else label_list(groups, len(data.x))
     return ReadingErrors(data.columns, labels, min(max(len(data.x), least), most) if discrepancy else 0)
-
-
-def _trained(kernel: Kernel, task: Task, is_chosen: bool) -> Fitted:
-    """The pursuit of plane waves knows only independent, even noise, and no bounds on growth."""
-    is_plain = task.errors is None and task.data.noise_scales is None
-    if isinstance(kernel, SEPGPKernel) and is_plain:
-        return train_frequencies(kernel, task)
-    if not isinstance(kernel, MeasureKernel) or not kernel.raw_coefficients.requires_grad:
-        return train(kernel, task)
-    if is_chosen or not is_plain or open_sides(kernel.general_system).any():
-        return MeasureFit(kernel, task).finish()
-    return measure_or_plane_waves(kernel, task)

@@ -10,12 +10,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..bases.feature_map import Basis, basis_columns
+from ..bases.feature_map import Basis, feature_table
 from ..kernels import SolutionKernel, SolutionMean
 from ..linalg.dense import identity
 from ..linalg.least_squares import SOLVING_CONDITION
 from ..linalg.ridge import Ridge
 from ..observations.measurements import Observations
+from ..observations.rows import Rows
 from .task import LEAST_NOISE, NUMERICAL_FAILURES, Tick
 
 ROUNDING = 1e-6  # Coordinates that differ by less than this share of the box are equal.
@@ -41,7 +42,8 @@ class AtomBasis:
         least_noise: float,
     ) -> None:
         self.sheets, self.context, self.data, self.sizes = kernel.sheets, kernel.context(), data, sizes
-        self.y, self.least_noise = mean.residual(data).values / sizes[data.outputs], least_noise
+        self.rows = Rows.measured(mean.residual(data), sizes)
+        self.y, self.least_noise = self.rows.values, least_noise
         self.free = [[k for k, lattice in enumerate(sheet.lattices) if not lattice] for sheet in self.sheets]
         self.is_tied = kernel.options["tie_branches"]
         self.units = [sheet.frequency_unit(self.context.unit) for sheet in self.sheets]
@@ -61,7 +63,9 @@ class AtomBasis:
         """(rows, M, f) on sheet `number`."""
         sheet = self.sheets[number]
         modes = sheet.modes(sheet.allowed(raw * self.units[number]), raw.new_ones(len(raw)), self.context)
-        columns = basis_columns([Basis.of(modes, self.context.origin)], self.data, self.sizes)
+        columns = self.rows.of(
+            feature_table([Basis.of(modes, self.context.origin)], self.rows.x, self.rows.columns)
+        )
         return columns.nan_to_num_(0, 0, 0).unflatten(1, (len(raw), -1))
 
     def neighbourhood(self, number: int, raw: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import difflib
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -17,23 +17,43 @@ from ..kernels.composite import solution_kernels
 from ..kernels.options import name_list
 from ..pde import EquationError, PDESystem
 from ..spectral.symmetry import ConditionError
+from .kernel_fit import KernelFit
 from .plans import needs_sources
 from .region_fit import RegionFit
+from .task import Tick
 
 _FIT_OPTIONS = {"noise", "noise_std", "robust", "groups", "discrepancy", "tolerance", "seed", "progress"}
+_SPECTRUM_OPTIONS = {"num_frequencies", "families", "variance_prior", "variance_constraint"}
 _MEASURE_OPTIONS = {*inspect.signature(SolutionKernel.__init__).parameters, "num_frequencies", "families"}
 _SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
-_REGION_OPTIONS = {"outputs", "indexed", "learn", "domain", "charts", "param_priors", "param_constraints"}
+_REGION_OPTIONS = {
+    "outputs",
+    "indexed",
+    "learn",
+    "domain",
+    "charts",
+    "param_priors",
+    "param_constraints",
+} | _SPECTRUM_OPTIONS
 
 
-def choose_kernel(target: PDESystem | Kernel, options: dict[str, Any], seed: int) -> Any:
-    """A kernel of one's own: a copy, or the kind that `options` describe. None if it takes a `RegionFit`."""
+def choose_trainer(
+    target: PDESystem | Kernel, options: dict[str, Any], tolerance: float | None, seed: int, tick: Tick
+) -> KernelFit | RegionFit:
+    """The training of a copy of a kernel, or of the kind that the system and its `options` call for."""
     if isinstance(target, Kernel):
         if options:
             raise TypeError(f"{sorted(options)} are arguments of the kernel. Pass them when you build it.")
-        return _prepared(copy.deepcopy(target), seed)
+        return KernelFit(_prepared(copy.deepcopy(target), seed))
     kinds = (SolutionKernel, MeasureKernel, EPGPKernel, SEPGPKernel)
     _check_names(options, {name for kind in kinds for name in inspect.signature(kind.__init__).parameters})
+    if (kernel := _exact_kernel(target, options, seed)) is not None:
+        return KernelFit(kernel, options)
+    return region_fit(target, options, tolerance, seed, tick)
+
+
+def _exact_kernel(target: PDESystem, options: dict[str, Any], seed: int) -> Kernel | None:
+    """One that holds all solutions on the region and meets all conditions exactly, if there is one."""
     general = target.substitute(keep=name_list(options.get("learn")))
     if needs_sources(general):
         return None
@@ -54,7 +74,7 @@ def choose_kernel(target: PDESystem | Kernel, options: dict[str, Any], seed: int
 
 
 def region_fit(
-    target: Any, options: dict[str, Any], tolerance: float | None, seed: int, tick: Callable[[], object]
+    target: Any, options: dict[str, Any], tolerance: float | None, seed: int, tick: Tick
 ) -> RegionFit:
     if not isinstance(target, PDESystem):
         raise TypeError(f"Without measurements fit needs a PDESystem, not {type(target).__name__}.")

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel
+from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import solution_kernels
 from ..linalg import as_exact
 from ..linalg.descent import adam, lbfgs
 from ..observations.measurements import Observations
-from ..observations.profile import SCAN_ROWS, profile_evidence
+from ..observations.profile import SCAN_ROWS, profile_of
 from .objective import Objective
-from .parameters import numerical_covariance, scan_parameters
+from .parameters import numerical_covariance, rough_loss, scan_parameters
 from .task import LEAST_NOISE, Fitted, Task
 
 # Multiplications to spend on one stage of training. Counting them, and not seconds, keeps fits repeatable.
@@ -25,22 +26,20 @@ _TOLERANCE, _TOLERANCE_PER_ROW = 0.05, 3e-4  # In nats.
 _LOG_NOISES = (-16.0, -12.0, -9.0, -7.0, -5.0)  # Tried where the loss is flat in the noise.
 
 
-def train(kernel: Kernel, task: Task) -> Fitted:
+def train(kernel: Kernel, mean: SolutionMean, task: Task) -> Fitted:
     """Scan for a start, and descend. The kernel is one of this package's, or any that holds one."""
-    objective, parts = Objective(kernel, task.prepare(kernel), task), solution_kernels(kernel)
+    objective, parts = Objective(kernel, mean, task), solution_kernels(kernel)
     small = task.data.at_most(SCAN_ROWS)
     for part in parts:
         profile = part.scan_spread(objective.mean.residual(small), task.sizes)
         # A wrong parameter makes the data look like noise, which says nothing about the spread: so twice.
         for _ in range(2 if part.params.learned else 0):
-            moved = scan_parameters(part, objective.mean, task)
+            moved = scan_parameters(part.params, partial(rough_loss, part, mean, task), task.tick)
             profile = part.scan_spread(objective.mean.residual(small), task.sizes)
             if not moved:
                 break
     if kernel is not parts[0]:
-        profile = profile_evidence(
-            as_exact(kernel(small.x)).to_dense(), objective.mean.residual(small), task.sizes
-        )
+        profile = profile_of(as_exact(kernel(small.x)).to_dense(), mean.residual(small), task.sizes)
     objective.set_noise(profile.noise)
     for part in parts:
         if isinstance(part, EPGPKernel):

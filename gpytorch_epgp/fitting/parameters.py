@@ -14,15 +14,15 @@ from torch.nn.utils import parameters_to_vector
 
 from ..checks.categories import UndeterminedParameterWarning
 from ..kernels import SolutionKernel, SolutionMean
+from ..kernels.parameters import PDEParameters
 from ..linalg.curvature import marginal_covariance, numerical_hessian
 from ..linalg.descent import lbfgs
 from ..observations.measurements import Observations
-from ..spectral.features import OutOfRangeError
 from .objective import Objective
-from .task import Task
+from .task import NUMERICAL_FAILURES, Task, Tick
 
-# The scan covers this factor either way, in steps fine enough for a wave that crosses the box several times.
-SCAN_RANGE, _SCAN_STEP = math.log(4.0), 0.05
+# The scan covers a factor of 4 either way, finely enough for a wave that crosses the box several times.
+_SCAN_RANGE, _SCAN_STEP, _LEAST_STEPS = 1.4, 0.05, 4
 PARAMETER_ROWS = 250
 PARAMETER_NOISE = 3e-3  # Pretending this much noise widens the evidence's valleys.
 # Below this relative noise variance, rounding spoils differences. Errors found at it are upper bounds.
@@ -31,26 +31,30 @@ _OPEN_VARIANCE = 1e6  # A raw parameter of more variance is not determined at al
 
 
 def scan_parameters(
-    kernel: SolutionKernel, mean: SolutionMean, task: Task, adapt: Callable[[], object] = lambda: None
+    params: PDEParameters, loss: Callable[[], float], tick: Tick, most_evaluations: float = math.inf
 ) -> bool:
-    """Move each parameter in turn to the best of many values, and `adapt` to each. Says if any went far."""
-    data, steps, moved = task.data.at_most(PARAMETER_ROWS), round(SCAN_RANGE / _SCAN_STEP), False
-    for raw in kernel.params.trainable().values():
+    """Move each parameter in turn to the one of many values with the least `loss`. Says if any went far."""
+    steps = int(max(min(round(_SCAN_RANGE / _SCAN_STEP), most_evaluations / 2), _LEAST_STEPS))
+    moved = False
+    for raw in params.trainable().values():
         start, losses = float(raw), {}
         for step in range(-steps, steps + 1):
-            raw.fill_(start + step * _SCAN_STEP)
-            task.tick()
+            raw.fill_(start + step * _SCAN_RANGE / steps)
+            tick()
             try:
-                adapt()
-                loss = kernel.profile(mean.residual(data), task.sizes, PARAMETER_NOISE).loss
-                losses[step] = loss - kernel.params.log_prior()
-            except OutOfRangeError:
+                losses[step] = loss() - params.log_prior()
+            except NUMERICAL_FAILURES:
                 losses[step] = math.inf
         best = min(losses, key=losses.__getitem__)
         best *= losses[best] < losses[0] - 1  # Less than a nat is no reason to leave the user's guess.
-        raw.fill_(start + best * _SCAN_STEP)
+        raw.fill_(start + best * _SCAN_RANGE / steps)
         moved |= abs(best) > 2
     return moved
+
+
+def rough_loss(kernel: SolutionKernel, mean: SolutionMean, task: Task) -> float:
+    """That of some of the data under `kernel` as it stands, at its best size and noise."""
+    return kernel.profile(mean.residual(task.data.at_most(PARAMETER_ROWS)), task.sizes, PARAMETER_NOISE).loss
 
 
 def numerical_covariance(objective: Objective, kernel: SolutionKernel, data: Observations) -> Tensor:

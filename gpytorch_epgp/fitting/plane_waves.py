@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from ..bases.families import AtRest, Exponentials
-from ..kernels import MeasureKernel, SEPGPKernel
+from ..kernels import MeasureKernel, SEPGPKernel, SolutionMean
 from ..kernels.hyperparameters import set_constrained
 from ..observations.measurements import Observations
 from ..observations.profile import SCAN_ROWS
 from .atoms import AtomBasis, AtomFit, refine
+from .dictionary import Dictionary
 from .given import EXPLORING_NOISE, WORKING_ROWS, converge, explore, finish
 from .identifiability import agree_between_points, tells_branches_apart
-from .measure import MeasureFit
 from .objective import Objective
 from .pursuit import Pursuit, Rival
+from .search import Search
 from .task import LEAST_NOISE, Fitted, Task
 
 _HANDICAP = 10.0  # Plane waves claim more certainty than a measure, so they must win by this many nats.
@@ -34,9 +35,9 @@ _RESTART_SPREADS, _RESTART_FREQUENCIES = (1.5, 2.5, 1.0), 48
 _SHARED_OPTIONS = ("outputs", "indexed", "learn", "charts", "tie_branches", "rest_time", "domain")
 
 
-def measure_or_plane_waves(kernel: MeasureKernel, task: Task) -> Fitted:
+def measure_or_plane_waves(kernel: MeasureKernel, mean: SolutionMean, task: Task) -> Fitted:
     """Learn the measure. Few plane waves replace it if their evidence is better, and the data can vouch."""
-    measure = MeasureFit(kernel, task)
+    measure = Search(Dictionary(kernel, mean, task))
     data, rival = measure.data, measure.point.loss - _HANDICAP
     freedom = float(measure.point.ridge.resolution.sum())
     is_noisy = freedom < _MOST_FREEDOM * len(data.values) and _NOISY[0] < measure.noise < _NOISY[1]
@@ -66,12 +67,12 @@ def measure_or_plane_waves(kernel: MeasureKernel, task: Task) -> Fitted:
     return sparse if is_decisive or agree_between_points(sparse, smooth, data, task) else smooth
 
 
-def train_frequencies(kernel: SEPGPKernel, task: Task) -> Fitted:
+def train_frequencies(kernel: SEPGPKernel, mean: SolutionMean, task: Task) -> Fitted:
     """Train a given kernel: by pursuit if a few frequencies explain the data, and else by descent."""
-    objective, floor = Objective(kernel, task.prepare(kernel), task), EXPLORING_NOISE
+    objective, floor = Objective(kernel, mean, task), EXPLORING_NOISE
     smooth = MeasureKernel(kernel.system, families=["Exponentials"], spread=None, **_shared_options(kernel))
     smooth.params = kernel.params  # The measure finds these too: its evidence has far fewer optima.
-    measure = MeasureFit(smooth, task)
+    measure = Search(Dictionary(smooth, task.task_for(smooth)[1], task))
     covariance = measure.finish().covariance if kernel.params.trainable() else None
     pursuit = _pursuit(measure, objective, task.data.at_most(WORKING_ROWS), kernel.options["num_frequencies"])
     is_free = kernel.raw_frequencies.requires_grad and kernel.raw_variance.requires_grad
@@ -94,7 +95,7 @@ def _shared_options(kernel: SEPGPKernel | MeasureKernel) -> dict[str, Any]:
     return {name: value for name, value in kernel.options.items() if name in _SHARED_OPTIONS}
 
 
-def _sparse(measure: MeasureFit, is_tied: bool) -> Objective:
+def _sparse(measure: Search, is_tied: bool) -> Objective:
     """That of an `SEPGPKernel` with the measure's box, parameters, mean, and sheets or waves from rest."""
     smooth, options = measure.kernel, _shared_options(measure.kernel)
     if is_tied and isinstance(measure.leading, AtRest):
@@ -105,7 +106,7 @@ def _sparse(measure: MeasureFit, is_tied: bool) -> Objective:
     return Objective(kernel, copy.deepcopy(measure.mean, {id(smooth): kernel}), measure.task)
 
 
-def _basis(measure: MeasureFit, host: MeasureFit | Objective, data: Observations) -> AtomBasis:
+def _basis(measure: Search, host: Search | Objective, data: Observations) -> AtomBasis:
     """Outputs are weighed as the measure found their noise, so that one variance serves for all."""
     sizes = measure.task.sizes * (measure.point.noise / measure.noise).sqrt()
     least_noise = 0 if measure.task.known_noise is None else measure.noise
@@ -113,7 +114,7 @@ def _basis(measure: MeasureFit, host: MeasureFit | Objective, data: Observations
 
 
 def _pursuit(
-    measure: MeasureFit, host: MeasureFit | Objective, data: Observations, limits: list[int] | None = None
+    measure: Search, host: Search | Objective, data: Observations, limits: list[int] | None = None
 ) -> Pursuit:
     """A pursuit on the sheets of `host`, which picks from the measure's nodes."""
     basis, dictionary = _basis(measure, host, data), {}
@@ -127,7 +128,7 @@ def _pursuit(
     return Pursuit(basis, dictionary, limits, measure.task.tick)
 
 
-def _restart_at_random(pursuit: Pursuit, measure: MeasureFit) -> None:
+def _restart_at_random(pursuit: Pursuit, measure: Search) -> None:
     """With very few measurements the first picks are often wrong, so let random frequencies wander."""
     objective, task, sheets = _sparse(measure, pursuit.basis.is_tied), measure.task, pursuit.basis.sheets
     # Where some sheet holds plain waves, the evanescent ones only distract.
@@ -141,7 +142,7 @@ def _restart_at_random(pursuit: Pursuit, measure: MeasureFit) -> None:
             pursuit.restart(_frequencies(objective.kernel), objective.kernel.variance)
 
 
-def _refined(fit: AtomFit, measure: MeasureFit) -> Fitted:
+def _refined(fit: AtomFit, measure: Search) -> Fitted:
     """The atoms as a kernel, adjusted with the parameters to all the data. If exact, the loss is -inf."""
     objective, task, atoms = _sparse(measure, fit.basis.is_tied), measure.task, fit.atoms
     kernel, rows, covariance = objective.kernel, len(task.data.values), fit.design.new_zeros(0, 0)
@@ -167,8 +168,8 @@ def _refined(fit: AtomFit, measure: MeasureFit) -> Fitted:
         else objective.evaluate(task.data)[0]
     )
     if task.known_noise is not None and not fit.is_exact and rows == len(fit.design):
-        excess = fit.atoms.noise / measure.noise  # The pursuit let its noise rise above the stated one.
-        loss += rows * (excess - 1 - math.log(excess)) / 2
+        ratio = fit.atoms.noise / measure.noise  # The pursuit let its noise rise above the stated one.
+        loss += rows * (ratio - 1 - math.log(ratio)) / 2
     task.add_constants(kernel, objective.mean)
     return Fitted(kernel, objective.mean, noise, loss, covariance)
 

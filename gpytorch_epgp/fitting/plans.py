@@ -13,12 +13,12 @@ import sympy as sp
 from ..bases.families import exceptional_ideals
 from ..geometry import Layout, core_box, open_sides
 from ..kernels import RegionKernel
+from ..observations.conditions import needed_outputs
 from ..pde import PDESystem
 from ..pde.walls import Plane
 from ..spectral.builder import SheetBuilder
 from ..spectral.multipliers import position_monomials
 from ..spectral.symmetry import ConditionError
-from .rows import needed_outputs
 
 
 def needs_sources(system: PDESystem) -> bool:
@@ -34,11 +34,12 @@ def needs_sources(system: PDESystem) -> bool:
 
 
 def region_kernels(
-    system: PDESystem, general: PDESystem, core: np.ndarray, options: dict[str, Any]
+    system: PDESystem, general: PDESystem, core: np.ndarray, options: dict[str, Any], is_measured: bool
 ) -> Iterator[RegionKernel]:
     """Kernels to try in turn. `general` is `system` with only the learned parameters left as symbols."""
     layout = Layout(general.relaxed(), core)
     planes = [(wall.axis, wall.position) for wall in general.relaxed(None).walls]
+    has_holes = not layout.region.is_convex
 
     def kernel(walls: Sequence[Plane], has_sources: bool) -> RegionKernel:
         relaxed = general.relaxed(walls)
@@ -48,6 +49,7 @@ def region_kernels(
             system,
             has_sources=has_sources,
             has_exponentials=not (has_sources and layout.is_steady_and_open and all(layout.quadrics)),
+            has_multipoles=has_sources and is_measured and has_holes,
             walls=[(system.coords[axis], position) for axis, position in walls],
             domain=core.T,
             outputs=needed_outputs(relaxed),

@@ -1,23 +1,22 @@
-"""A `MeasureKernel`'s features at the measurements, computed once, and compressed if there are many."""
+"""A dictionary's features at some rows, with their slopes in the parameters, in as few rows as will do."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import scipy.linalg
 import torch
 from torch import Tensor, nn
 
-from ..bases.feature_map import Basis, basis_columns
+from ..bases.feature_map import Basis, feature_table
 from ..guards import checks_together
-from ..kernels.mean import SolutionMean
-from ..kernels.measure import MeasureKernel
+from ..kernels import MeasureKernel, SolutionMean
 from ..linalg.blocks import gram
 from ..linalg.ridge import Ridge
-from ..observations.measurements import Observations
 from ..observations.reading_errors import ReadingErrors
+from ..observations.rows import Rows
 from ..spectral.tensors import nonzero
 
 _CHUNK_ENTRIES = 2**22
@@ -34,140 +33,228 @@ class Slope(NamedTuple):
     values: Tensor
     columns: slice
 
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Slope:
+        return Slope(change(self.features), change(self.values), self.columns)
+
 
 class Regression(NamedTuple):
-    """Rows with the normal equations of the measurements, each output scaled to size one.
+    """Rows with the normal equations of some `Rows`.
 
     Attributes:
         features: (rows, F): each node's, at unit variance, and then those of the constants and the errors.
-        outputs: The output of each row.
-        counts: The number of measurements of each output.
+        classes: The noise class of each row.
+        counts: The number of rows of each class, before any compression.
         widths: The number of features of each node.
-        grams: The features' Gram matrix for each output, if the rows were compressed.
+        grams: The features' Gram matrix for each class, if compression has left them.
     """
 
     features: Tensor
     values: Tensor
-    outputs: Tensor
+    classes: Tensor
     counts: Tensor
     widths: Tensor
     slopes: list[Slope]
     grams: list[Tensor]
 
-    def solve(self, variances: Tensor, noise: Tensor, max_condition: float) -> Ridge:
-        """The regression for the `variances` of the nodes and the `noise` of the outputs."""
+    def by_feature(self, variances: Tensor) -> Tensor:
+        """The variances (F,) of the features, for those of the nodes."""
         variances = variances.repeat_interleave(self.widths)
-        variances = nn.functional.pad(variances, (0, self.features.shape[1] - len(variances)), value=1.0)
+        return nn.functional.pad(variances, (0, self.features.shape[1] - len(variances)), value=1.0)
+
+    def by_node(self, values: Tensor) -> Tensor:
+        """The sums of `values` (F,) over each node's features."""
+        nodes = torch.repeat_interleave(self.widths)
+        return nodes.bincount(values[: len(nodes)])
+
+    def solve(self, variances: Tensor, noise: Tensor, max_condition: float) -> Ridge:
+        """The regression for the `variances` of the nodes and the `noise` of the classes."""
         weighted = [each / variance for each, variance in zip(self.grams, noise, strict=False)]
-        noise = noise[self.outputs] if len(noise) > 1 else noise
         total = sum(weighted[1:], weighted[0]) if weighted else None
-        return Ridge(self.features, self.values, variances, noise, total, max_condition)
+        noise = noise[self.classes] if len(noise) > 1 else noise
+        return Ridge(self.features, self.values, self.by_feature(variances), noise, total, max_condition)
 
     def kurtosis(self, ridge: Ridge) -> float:
         """How unevenly the fitted power lies on the nodes that the data resolves, against their prior."""
-        owners = torch.repeat_interleave(self.widths)
-        powers, shares = (
-            owners.bincount(v[: len(owners)]) for v in (ridge.weights.square(), ridge.resolution)
-        )
+        powers, shares = self.by_node(ridge.weights.square()), self.by_node(ridge.resolution)
         return float((powers.square() / nonzero(shares)).sum() * shares.sum() / nonzero(powers.sum()) ** 2)
 
     def compressed_loss(self, noise: Tensor) -> float:
         """What the rows that compression removed add to the negative log evidence."""
-        removed = self.counts - self.outputs.bincount(minlength=len(noise))
+        removed = self.counts - self.classes.bincount(minlength=len(noise))
         return float((removed * (2 * math.pi * noise).log()).sum()) / 2
 
+    def essential(self, deviations: Tensor, least: float) -> Regression:
+        """The combinations of these rows, all of one class, that vary by more than `least`.
 
-class _State(NamedTuple):
-    """Some of the features, and the data less the mean, at one value of the parameters."""
+        That is for weights with the `deviations` (F,). Conditions at thousands of points leave few of them.
+        """
+        scaled = self.features * deviations
+        if len(scaled) > 2 * len(deviations):
+            scaled = torch.linalg.qr(scaled, "r").R
+        upper, order = scipy.linalg.qr(scaled.cpu().numpy(), mode="r", pivoting=True, check_finite=False)
+        pivots = self.classes.new_tensor(order[: (abs(upper.diagonal()) > least).sum()])
+        basis = torch.linalg.qr(torch.cat([self.features[:, pivots], self.values.unsqueeze(-1)], 1)).Q.T
+        return self._replace(
+            features=basis @ self.features,
+            values=basis @ self.values,
+            classes=self.classes[: len(basis)],
+            counts=self.counts.new_tensor([len(basis)]),
+            slopes=[slope.mapped(basis.matmul) for slope in self.slopes],
+        )
 
-    bases: list[Basis]
-    errors: Callable[[Observations], Tensor] | None
-    residual: Observations
+    def after(self, given: Regression) -> Regression:
+        """These rows below those of `given`, which become the last class."""
+        slopes = [
+            Slope(
+                torch.cat([upper.features, own.features]), torch.cat([upper.values, own.values]), own.columns
+            )
+            for upper, own in zip(given.slopes, self.slopes, strict=True)
+        ]
+        return Regression(
+            torch.cat([given.features, self.features]),
+            torch.cat([given.values, self.values]),
+            torch.cat([given.classes + len(self.counts), self.classes]),
+            torch.cat([self.counts, given.counts]),
+            self.widths,
+            slopes,
+            [],
+        )
 
-    def table(self, points: slice, sizes: Tensor) -> list[Tensor]:
-        rows = self.residual.select(points)
-        scale, features = sizes[rows.outputs].unsqueeze(-1), basis_columns(self.bases, rows, sizes)
-        features = features if self.errors is None else torch.cat([features, self.errors(rows) / scale], 1)
-        parts = [features, rows.values.unsqueeze(-1) / scale]
-        return parts if rows.noise_scales is None else [part / rows.scales.unsqueeze(-1) for part in parts]
+
+class Model(NamedTuple):
+    """What explains rows: a mean, the dictionary of its kernel, and any errors of the readings.
+
+    Attributes:
+        rows: Gives the rows at the present parameters, on which those of conditions depend.
+        errors: Their features follow the dictionary's.
+        is_exact: Whether the rows are free of those errors, as conditions are.
+    """
+
+    kernel: MeasureKernel
+    mean: SolutionMean
+    rows: Callable[[], Rows]
+    errors: ReadingErrors | None = None
+    is_exact: bool = False
+
+
+class _Snapshot:
+    """Some blocks of features, and the rows less the mean, at the present parameters.
+
+    The blocks are the dictionary's bases, and then the errors of the readings.
+    """
+
+    def __init__(self, model: Model, blocks: slice) -> None:
+        rows, bases = model.rows(), model.kernel.dictionary(blocks)
+        self.rows, self.bases, self.is_exact = rows.less(model.mean(rows.x)), bases, model.is_exact
+        self.errors = model.errors if blocks.stop is None else None
+        self.error_features = None if self.errors is None else self.errors.frozen()
+
+    def features(self, rows: Rows) -> Tensor:
+        features = rows.of(feature_table(self.bases, rows.x, rows.columns))
+        if self.errors is None or self.error_features is None:
+            return features
+        if self.is_exact:
+            return nn.functional.pad(features, (0, self.errors.width))
+        errors = self.error_features(rows.x, self.errors.groups_of(rows.numbers))
+        return torch.cat([features, rows.of(errors)], 1)
 
 
 @checks_together()
 def regression(
-    kernel: MeasureKernel,
-    mean: SolutionMean,
-    data: Observations,
-    sizes: Tensor,
-    parameters: Sequence[Tensor],
-    noise: float,
-    errors: ReadingErrors | None = None,
+    model: Model, parameters: Sequence[Tensor], num_classes: int, noise: float | None = None
 ) -> Regression:
-    """The regression of `data` less `mean` on the kernel's nodes, with slopes in the raw `parameters`."""
-    drawn = kernel.drawn()
-    # The owners of the columns, in order. A parameter that none of them has acts on all.
-    owners = [*(family for family, *_ in drawn), None, errors]
+    """The regression of the model's rows, with slopes in the raw `parameters`.
 
-    def state(wanted: slice) -> _State:
-        context, chosen = kernel.context(), range(len(owners))[wanted]
-        bases = [each.basis(nodes, nodes.new_ones(len(nodes)), context) for each, nodes, _ in drawn[wanted]]
-        bases += kernel.constants(context) if len(drawn) in chosen else []
-        return _State(
-            bases, errors.at() if errors and len(drawn) + 1 in chosen else None, mean.residual(data)
-        )
-
-    here, shifted, spans = state(slice(None)), [], []
-    blocks = [basis.size * basis.width for basis in here.bases]
-    blocks = [*blocks[: len(drawn)], sum(blocks[len(drawn) :]), errors.width if errors else 0]
-    ends = list(itertools.accumulate(blocks, initial=0))
+    Many rows are compressed, as closely as a `noise` variance needs. Without one they all stay.
+    """
+    here = _Snapshot(model, slice(None))
+    widths = [basis.size * basis.width for basis in here.bases]
+    widths.append(0 if model.errors is None else model.errors.width)
+    moved, spans = [], []
     for parameter in parameters:
-        own = [k for k, each in enumerate(owners) if each and any(p is parameter for p in each.parameters())]
-        wanted, before = slice(own[0], own[0] + 1) if own else slice(0, len(drawn) + 1), parameter.clone()
+        blocks, before = _blocks_of(parameter, model, len(here.bases)), parameter.clone()
         parameter += _DIFFERENCE
-        shifted.append(state(wanted))
-        spans.append(slice(ends[wanted.start], ends[wanted.stop]))
+        moved.append(_Snapshot(model, blocks))
         parameter.copy_(before)
+        spans.append(slice(sum(widths[: blocks.start]), sum(widths[: blocks.stop])))
 
-    def table(points: slice) -> tuple[list[Tensor], Tensor]:
-        """The features and the values, then their slopes in each parameter; and each row's output."""
-        parts = [part for each in (here, *shifted) for part in each.table(points, sizes)]
-        for k, span in enumerate(spans):
-            parts[2 * k + 2].sub_(parts[0][:, span]).div_(_DIFFERENCE)
-            parts[2 * k + 3].sub_(parts[1]).div_(_DIFFERENCE)
-        return parts, data.select(points).outputs
-
-    counts, grams = data.outputs.bincount(minlength=len(sizes)), list[Tensor]()
-    widths = [width for span in (slice(0, ends[-1]), *spans) for width in (span.stop - span.start, 1)]
-    if counts.sum() <= max(len(sizes) * sum(widths), _FEW_ROWS):
-        parts, outputs = table(slice(None))
+    # A table holds the features and the values, and then their slopes in each parameter.
+    sections = [sum(widths), 1, *(width for span in spans for width in (span.stop - span.start, 1))]
+    size = max(_CHUNK_ENTRIES // sum(widths) // here.rows.columns.rows_per_input, 1)
+    classes, grams = here.rows.classes, list[Tensor]()
+    counts = classes.bincount(minlength=num_classes)
+    if noise is None or len(classes) <= max(num_classes * sum(sections), _FEW_ROWS):
+        table = _stacked([table for table, _ in _tables(here, moved, spans, size)])
     else:
-        step = max(_CHUNK_ENTRIES // sum(widths), sum(widths)) // data.y.shape[1] + 1
-        chunks = (table(slice(start, start + step)) for start in range(0, len(data.x), step))
-        roots, grams = _compressed(chunks, len(sizes), noise > _GRAM_NOISE)
-        parts = list((roots[0] if len(roots) == 1 else torch.cat(roots)).split(widths, 1))
-        outputs = torch.cat([counts.new_full((len(root),), k) for k, root in enumerate(roots)])
-        grams = [each[: ends[-1], : ends[-1]] for each in grams]
-    slopes = [Slope(parts[2 * k + 2], parts[2 * k + 3][:, 0], span) for k, span in enumerate(spans)]
-    per_node = torch.cat([counts.new_full((basis.size,), basis.width) for basis in here.bases[: len(drawn)]])
-    return Regression(parts[0], parts[1][:, 0], outputs, counts, per_node, slopes, grams)
+        tables = _tables(here, moved, spans, max(size, sum(sections)))
+        if noise > _GRAM_NOISE:
+            roots, grams = _roots_by_gram(tables, num_classes)
+        else:
+            roots = _roots_by_qr(tables, num_classes)
+        table = _stacked(roots)
+        classes = torch.cat([counts.new_full((len(root),), k) for k, root in enumerate(roots)])
+
+    features, values, *rest = table.split(sections, 1)
+    slopes = [Slope(a, b[:, 0], span) for a, b, span in zip(rest[::2], rest[1::2], spans, strict=True)]
+    grams = [each[: sum(widths), : sum(widths)] for each in grams]
+    nodes = _node_widths(here.bases[: len(here.bases) - bool(model.kernel.num_constants)], counts)
+    return Regression(features, values[:, 0], classes, counts, nodes, slopes, grams)
 
 
-def _compressed(
-    chunks: Iterator[tuple[list[Tensor], Tensor]], num_outputs: int, by_gram: bool
+def _blocks_of(parameter: Tensor, model: Model, num_bases: int) -> slice:
+    """The blocks that depend on a parameter: the errors', one family's, or else the whole dictionary."""
+    if model.errors is not None and any(parameter is each for each in model.errors.parameters()):
+        return slice(num_bases, None)
+    for number, (family, *_) in enumerate(model.kernel.drawn()):
+        if any(parameter is each for each in family.parameters()):
+            return slice(number, number + 1)
+    return slice(0, num_bases)
+
+
+def _node_widths(bases: Sequence[Basis], like: Tensor) -> Tensor:
+    return torch.cat([like[:0], *(like.new_full((basis.size,), basis.width) for basis in bases)])
+
+
+def _tables(
+    here: _Snapshot, moved: Sequence[_Snapshot], spans: Sequence[slice], size: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each `size` rows, their table and their classes."""
+    for rows, *moved_rows in zip(*(each.rows.chunks(size) for each in (here, *moved)), strict=True):
+        features = here.features(rows)
+        parts = [features, rows.values.unsqueeze(-1)]
+        for snapshot, own, span in zip(moved, moved_rows, spans, strict=True):
+            parts.append(snapshot.features(own).sub_(features[:, span]).div_(_DIFFERENCE))
+            parts.append((own.values - rows.values).unsqueeze(-1) / _DIFFERENCE)
+        yield torch.cat(parts, 1), rows.classes
+
+
+def _stacked(tables: Sequence[Tensor]) -> Tensor:
+    return tables[0] if len(tables) == 1 else torch.cat(list(tables))
+
+
+def _by_class(table: Tensor, classes: Tensor, num_classes: int) -> list[Tensor]:
+    return [table] if num_classes == 1 else [table[classes == k] for k in range(num_classes)]
+
+
+def _roots_by_qr(tables: Iterator[tuple[Tensor, Tensor]], num_classes: int) -> list[Tensor]:
+    """For each class, a triangular matrix with the Gram matrix of its rows."""
+    roots: list[Tensor] = []
+    for table, classes in tables:
+        roots = roots or [table[:0]] * num_classes
+        for k, rows in enumerate(_by_class(table, classes, num_classes)):
+            roots[k] = torch.linalg.qr(torch.cat([roots[k], rows]), "r").R
+    return roots
+
+
+def _roots_by_gram(
+    tables: Iterator[tuple[Tensor, Tensor]], num_classes: int
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """For each output, a triangular R with the Gram matrix of its rows; and with `by_gram` that matrix."""
+    """The same by Cholesky, which is quicker and less exact; and those Gram matrices."""
     totals: list[Tensor] = []
-    for parts, outputs in chunks:
-        table = torch.cat(parts, 1)
-        totals = totals or [
-            table.new_zeros(table.shape[1] * by_gram, table.shape[1]) for _ in range(num_outputs)
-        ]
-        for k, total in enumerate(totals):
-            rows = table if num_outputs == 1 else table[outputs == k]
-            totals[k] = (
-                total.add_(gram(rows)) if by_gram else torch.linalg.qr(torch.cat([total, rows]), "r").R
-            )
-    if not by_gram:
-        return totals, []
+    for table, classes in tables:
+        totals = totals or [table.new_zeros(table.shape[1], table.shape[1]) for _ in range(num_classes)]
+        for total, rows in zip(totals, _by_class(table, classes, num_classes), strict=True):
+            total += gram(rows)
     for total in totals:
         total.diagonal().mul_(1 + 1e-12).add_(1e-300)  # More than rounding, so that the factor exists.
     return [torch.linalg.cholesky(total, upper=True) for total in totals], totals

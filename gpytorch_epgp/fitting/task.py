@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,6 @@ from torch import Tensor
 from ..kernels import SolutionKernel, SolutionMean
 from ..kernels.composite import solution_kernels
 from ..linalg.dense import identity
-from ..linalg.ridge import Ridge
 from ..models.field_gp import FieldGP
 from ..observations.measurements import Observations
 from ..observations.profile import NOISE_AVERSION
@@ -43,7 +43,6 @@ class Fitted(NamedTuple):
         noise: The noise variance of each output.
         loss: The negative log evidence of the data that it was trained on, in the outputs' sizes.
         covariance: That of the learned parameters' raw values.
-        ridge: The regression on that data, where the training has left one.
     """
 
     kernel: Kernel
@@ -52,7 +51,6 @@ class Fitted(NamedTuple):
     loss: float
     covariance: Tensor
     errors: ReadingErrors | None = None
-    ridge: Ridge | None = None
 
     def model(self, data: Observations) -> FieldGP:
         model = FieldGP(data.x, data.y, self.kernel, self.mean, self.errors, data.noise_scales)
@@ -60,51 +58,63 @@ class Fitted(NamedTuple):
         return model.eval()
 
 
-@dataclass
-class Task:
+@dataclass(frozen=True)
+class Request:
     """The measurements, without empty rows, and the caller's wishes.
 
     Attributes:
         known_noise: The noise variance of each output, if it is not to be learned.
         errors: The offsets and the discrepancy of the readings, if they are to be learned.
-        exact: The outputs that have one value throughout, as boundary conditions do. They get no noise.
-        scarce: The outputs with too few values to have a noise of their own.
-        sizes: A typical size of each output. All kernels share it, so that their losses compare.
     """
 
     data: Observations
     known_noise: Tensor | None
     seed: int
     tick: Tick
-    errors: ReadingErrors | None = None
+    errors: ReadingErrors | None
 
-    def __post_init__(self) -> None:
-        data = self.data
-        counts = data.outputs.bincount(minlength=data.columns.num_outputs)
-        first = counts.to(data.y).scatter_reduce(0, data.outputs, data.values, "amax", include_self=False)
-        is_level = data.per_output((data.values != first[data.outputs]).double()) == 0
-        self.exact = is_level & ((counts > 1) | (first == 0)) & (self.known_noise is None)
-        self.scarce = counts < _VALUES_FOR_A_NOISE
-
-    def prepare(self, kernel: Kernel) -> SolutionMean:
-        """Give `kernel` the units of the data less a mean, and return that mean."""
-        data, parts = self.data, solution_kernels(kernel)
-        kernel.to(data.x)
-        has_constant = len(data.at_most(1000).x.unique(dim=0)) >= _POINTS_FOR_A_MEAN
+    def task_for(self, kernel: Kernel, has_constant: bool = True) -> tuple[Task, SolutionMean]:
+        """Give `kernel` the units of the data less a mean. Returns the task in those units, and the mean."""
+        data, parts = self.data, solution_kernels(kernel.to(self.data.x))
+        has_constant &= len(data.at_most(1000).x.unique(dim=0)) >= _POINTS_FOR_A_MEAN
         mean = SolutionMean(parts[0], constant=has_constant).to(data.x)
         mean.centre_on(data)
-        residual = mean.residual(data)
-        if not residual.values.any():  # The mean explains everything, and leaves only rounding to model.
-            residual = replace(data, y=1e-8 * data.y)
-        sizes = [part.adopt_units(residual) for part in parts][0]
-        self.sizes: Tensor = getattr(self, "sizes", sizes)
+        variation = self.variation(mean)
+        sizes = [part.adopt_units(variation) for part in parts][0]
         if mean.constants is not None:
-            mean.place_constant(mean.constant, mean.constant_units(self.sizes))
+            mean.place_constant(mean.constant, mean.constant_units(sizes))
         if self.errors is not None:
-            self.errors.to(data.x).adopt_units(
-                parts[0].context().origin, parts[0].space.frame.unit, self.sizes
+            self.errors.to(data.x).adopt_units(parts[0].context().origin, parts[0].space.frame.unit, sizes)
+        return Task(data, self.known_noise, self.seed, self.tick, self.errors, sizes), mean
+
+    def variation(self, mean: SolutionMean) -> Observations:
+        """What the field's size is taken from. Readings cannot show that it is smaller than their noise."""
+        residual = mean.residual(self.data)
+        if self.known_noise is not None:
+            is_hidden = residual.per_output(residual.values.square()) < self.known_noise
+            values = torch.where(
+                is_hidden[residual.outputs], self.known_noise.sqrt()[residual.outputs], residual.values
             )
-        return mean
+            residual = residual.with_values(values)
+        # If the mean explains everything, it leaves only rounding to model.
+        return residual if residual.values.any() else replace(self.data, y=1e-8 * self.data.y)
+
+
+@dataclass(frozen=True)
+class Task(Request):
+    """A request, with a typical size of each output. Rival kernels share it, so that their losses compare."""
+
+    sizes: Tensor
+
+    @cached_property
+    def exact(self) -> Tensor:
+        """The outputs that have one value throughout, as boundary conditions do. They get no noise."""
+        return self.data.are_level() & (self.known_noise is None)
+
+    @cached_property
+    def scarce(self) -> Tensor:
+        """The outputs with too few values to have a noise of their own."""
+        return self.data.outputs.bincount(minlength=len(self.sizes)) < _VALUES_FOR_A_NOISE
 
     def add_constants(self, kernel: SolutionKernel, mean: SolutionMean) -> None:
         """Have `kernel` allow for a constant that differs from the mean's by about the data's size."""

@@ -33,6 +33,8 @@ def open_sides(system: PDESystem) -> ndarray:
 class Layout:
     """The region of `system` around the box `core` (2, n). Conditions' planes close what it leaves open.
 
+    With `is_whole`, the window holds all places from which a disturbance can reach the core, however far.
+
     Attributes:
         time: The column of time, if there is one and the region does not change with it.
         space: The other columns. Faces and points are in these.
@@ -42,7 +44,7 @@ class Layout:
         quadrics: Those of each variety of positive dimension, which has sources if it has any.
     """
 
-    def __init__(self, system: PDESystem, core: ndarray) -> None:
+    def __init__(self, system: PDESystem, core: ndarray, is_whole: bool = False) -> None:
         self.system, self.core, self.region = system, core, system.region or Box()
         self.clock, self.is_open = time_axis(system), open_sides(system)
         outermost, *others = self.region.shapes()
@@ -61,7 +63,7 @@ class Layout:
             if name in system.periodic:
                 self.window[1, axis], self.is_cut[:, axis] = core[0, axis] + system.periodic[name], False
             elif axis != self.clock:
-                self.window[:, axis] += self.is_cut[:, axis] * [-1, 1] * self._margin(axis)
+                self.window[:, axis] += self.is_cut[:, axis] * [-1, 1] * self._margin(axis, is_whole)
         self.names = [system.coords[axis] for axis in self.space]
         self.hair = _HAIR * self.length + 16 * np.finfo(float).eps * np.abs(core[:, self.space]).max(
             initial=0
@@ -93,11 +95,11 @@ class Layout:
     def is_steady_and_open(self) -> bool:
         return self.clock is None and bool(self.is_open.any())
 
-    def _margin(self, axis: int) -> float:
+    def _margin(self, axis: int, is_whole: bool) -> float:
         width = float(np.diff(self.core[:, axis])[0])
         if self.clock is not None:
             distance = travel(self.system, self.clock, axis, self.duration)
-            return min(max(distance, _MARGIN * width), _WIDEST_MARGIN * width)
+            return min(max(distance, _MARGIN * width), np.inf if is_whole else _WIDEST_MARGIN * width)
         reaches_far = self.is_steady_and_open and self.has_sources and not self.oscillates
         return self.length * (_FAR.get(len(self.space), _MARGIN) if reaches_far else _MARGIN)
 

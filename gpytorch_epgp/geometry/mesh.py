@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from .corners import Corner, find_corners
 from .layout import Layout
 from .patches import Patch, find_patches
+from .spots import find_spots
 
 _DEPTH = 2.0  # A pole lies this many of its cell's sizes away, where the outside has room.
 _PULSE_WIDTH = 1.8  # In its cell's sizes.
@@ -21,6 +22,7 @@ _NARROW_LEVELS = 4
 _FAR_CELL = 0.7  # Beyond the core, cells grow to this share of their distance from it.
 _CORNER_POWER = 0.25  # The prior variance of a corner's pole goes as this power of its distance.
 _OUTLINE_POINTS = 1500
+_SMALL_HOLE = 0.5  # Of the region.
 
 
 class Poles(NamedTuple):
@@ -31,6 +33,7 @@ class Poles(NamedTuple):
         sizes: As a share of the region's length. For a pulse it is the width.
         variances: Before any data is seen.
         shapes: The shape that each belongs to, or -1 for the corners.
+        owners: The number of its patch; those of the corners follow the patches'.
     """
 
     points: ndarray
@@ -38,10 +41,11 @@ class Poles(NamedTuple):
     sizes: ndarray
     variances: ndarray
     shapes: ndarray
+    owners: ndarray
 
     @classmethod
     def joined(cls, parts: Sequence[Poles], dimension: int) -> Poles:
-        none = cls(*np.zeros((2, 0, dimension)), *np.zeros((3, 0)))
+        none = cls(*np.zeros((2, 0, dimension)), *np.zeros((4, 0)))
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
     def select(self, index: ndarray) -> Poles:
@@ -71,6 +75,10 @@ class Mesh:
         self.corners: list[Corner] = find_corners(layout, edges, self._depth)
         for patch in self.patches:
             self._first_cells(patch)
+        self.spots = [spot for patch in self.patches for spot in find_spots(layout, patch)]
+        for spot in self.spots:
+            while spot.patch.split(spot.patch.holding(spot.cube) & (spot.patch.sizes > spot.size / 2)):
+                pass
         for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.time is None else 0):
             # Where the outside is narrow, poles lie close, and larger cells would have too few points.
             outline = self._outline()
@@ -152,7 +160,7 @@ class Mesh:
                 anchors,
                 shares,
                 np.minimum(shares, 1) ** size,
-                np.full(len(anchors), patch.shape),
+                *self._labels(patch, len(anchors)),
             )
             parts.append(own.select(layout.holds(patch.face, anchors, normals) | ~patch.is_leaf))
         tree = KDTree(outline)
@@ -170,14 +178,37 @@ class Mesh:
         for patch in self.starts:
             points, shares = patch.centres()[0], _PULSE_WIDTH * patch.sizes / self.layout.length
             parts.append(
-                Poles(points, points, shares, np.minimum(shares, 1), np.full(len(points), patch.shape))
+                Poles(points, points, shares, np.minimum(shares, 1), *self._labels(patch, len(points)))
             )
         return Poles.joined(parts, len(self.layout.space))
 
     def _of_corner(self, corner: Corner) -> Poles:
         shares = corner.distances() / self.layout.length
         anchors = np.tile(corner.point, (len(shares), 1))
-        return Poles(corner.poles(), anchors, shares, 0.1 * shares**_CORNER_POWER, np.full(len(shares), -1))
+        labels = (
+            np.full(len(shares), -1),
+            np.full(len(shares), len(self.patches) + self.corners.index(corner)),
+        )
+        return Poles(corner.poles(), anchors, shares, 0.1 * shares**_CORNER_POWER, *labels)
+
+    def _labels(self, patch: Patch, count: int) -> tuple[ndarray, ndarray]:
+        return np.full(count, patch.shape), np.full(count, self.patches.index(patch))
+
+    def hole_centres(self) -> Poles:
+        """One in the middle of each hole. From afar, a small hole shows only its first multipoles."""
+        holes, parts = dict[int, list[Patch]](), []
+        for patch in self.sides if len(self.layout.space) > 1 else ():
+            if "holes" in patch.face.names:
+                holes.setdefault(patch.shape, []).append(patch)
+        for patches in holes.values():
+            outline = np.vstack([patch.outline() for patch in patches])
+            centre = (outline.min(0, keepdims=True) + outline.max(0, keepdims=True)) / 2
+            anchor = outline[[np.linalg.norm(outline - centre, axis=1).argmin()]]
+            size = np.ptp(outline, axis=0).max(keepdims=True) / self.layout.length
+            parts.append(Poles(centre, anchor, size, np.ones(1), *self._labels(patches[0], 1)))
+        poles = Poles.joined(parts, len(self.layout.space))
+        gaps = np.linalg.norm(poles.anchors - poles.points, axis=1)
+        return poles.select((self._depth(poles.points) < -0.5 * gaps) & (poles.sizes < _SMALL_HOLE))
 
     def owners(self) -> list[int]:
         """Where the numbers of each patch's cells start, and then those of the corners."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 from numpy import ndarray
+from scipy.sparse.csgraph import connected_components
 
 from ..pde import Condition
 from ..pde.formulas import evaluate
@@ -33,7 +34,7 @@ class Patch:
 
     face: Face
     conditions: list[int]
-    shape: int
+    shape: int = 0
 
     def __post_init__(self) -> None:
         self.lower, self.upper = np.zeros((1, self.face.dimension)), np.ones((1, self.face.dimension))
@@ -46,6 +47,16 @@ class Patch:
     def centres(self) -> tuple[ndarray, ndarray]:
         """The middle of each cell, and the normal there."""
         return self.face.at((self.lower + self.upper) / 2)
+
+    def outline(self) -> ndarray:
+        """Points of a grid all over it, its edges included."""
+        steps = np.linspace(0, 1, {1: 17, 2: 5}.get(self.face.dimension, 3))
+        return self.face.at(np.array(list(itertools.product(steps, repeat=self.face.dimension))))[0]
+
+    def holding(self, cube: ndarray) -> ndarray:
+        """Which cells hold any of these points of the cube."""
+        is_inside = (self.lower[:, None] <= cube) & (cube <= self.upper[:, None])
+        return np.asarray(is_inside.all(-1)).any(1)
 
     def split(self, chosen: ndarray) -> bool:
         """Halve the `chosen` leaves along their longer sides. Says whether there were any."""
@@ -80,15 +91,15 @@ def find_patches(layout: Layout, has_start: bool) -> list[Patch]:
         if not own and not exact and not condition.place.part and condition.place.surface is None:
             cuts.setdefault(fixed, []).append(number)
     placed |= {layout.cut(fixed): numbers for fixed, numbers in cuts.items()}
-    shapes: dict[object, int] = {}
     patches = [
-        Patch(piece, numbers, shapes.setdefault(_shape_key(face), len(shapes)))
+        Patch(piece, numbers)
         for face, all_numbers in placed.items()
         for piece in _pieces(layout, face, [system.conditions[k] for k in all_numbers])
         for points in [_samples(layout, piece)]
         for numbers in [[k for k in all_numbers if _ever_applies(layout, system.conditions[k], points)]]
         if len(points)
     ]
+    _number_shapes(patches, layout)
     found = {k for patch in patches for k in patch.conditions} | {flat.number for flat in system.built_in}
     for number, condition in enumerate(system.conditions):
         if number not in found:
@@ -124,9 +135,18 @@ def _samples(layout: Layout, face: Face) -> ndarray:
     return points[layout.holds(face, points, normals)]
 
 
-def _shape_key(face: Face) -> object:
-    centre = getattr(face.surface, "centre", None)
-    return face.names, face.is_cut, None if centre is None else tuple(centre)
+def _number_shapes(patches: Sequence[Patch], layout: Layout) -> None:
+    """Patches are of one shape if they answer to the same names, and their boxes touch."""
+    if not patches:
+        return
+    outlines = [patch.outline() for patch in patches]
+    low, high = np.array([each.min(0) for each in outlines]), np.array([each.max(0) for each in outlines])
+    kinds = [(patch.face.names, patch.face.is_cut) for patch in patches]
+    numbers = np.array([kinds.index(kind) for kind in kinds])
+    touches = (low[:, None] <= high + 1e4 * layout.hair).all(-1)
+    shapes = connected_components(touches & touches.T & (numbers[:, None] == numbers))[1]
+    for patch, shape in zip(patches, shapes, strict=True):
+        patch.shape = int(shape)
 
 
 def _is_in(layout: Layout, face: Face, plane: tuple[int, float]) -> bool:

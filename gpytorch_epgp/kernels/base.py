@@ -19,12 +19,13 @@ from torch import Tensor
 from ..bases.constants import constant_basis, constant_solutions
 from ..bases.feature_map import Basis, feature_root
 from ..bases.scales import bounding_box, natural_sizes
+from ..geometry import Layout
 from ..guards import checks_together, violated
 from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
 from ..observations.columns import Columns, check_resolved
 from ..observations.measurements import Observations
-from ..observations.profile import SCAN_ROWS, Profile, best_spread, profile_evidence
+from ..observations.profile import SCAN_ROWS, Profile, best_spread, profile_of
 from ..observations.tables import as_points, as_tensor, as_values
 from ..pde import PDESystem
 from ..spectral.features import Modes, OutOfRangeError
@@ -189,10 +190,27 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
 
     def constants(self, context: Context) -> list[Basis]:
         """The term that `add_constants` made, if any."""
-        if not hasattr(self, "constant_bits"):
-            return []
+        return [self.constant_basis(context)] if hasattr(self, "constant_bits") else []
+
+    def constant_basis(self, context: Context) -> Basis:
         readings = self.constant_outputs(context.params.unbind(-1)).real
-        return [constant_basis(readings * from_bits(self.constant_bits).unsqueeze(-1))]
+        return constant_basis(readings * from_bits(self.constant_bits).unsqueeze(-1))
+
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether the weights are conditioned on boundary points, which gives them a mean."""
+        return False
+
+    def conditioned_mean(self, coordinates: Tensor) -> Tensor:
+        """The outputs (..., N, outputs) that this adds to the particular solution."""
+        raise NotImplementedError
+
+    def follow_step(self, number: int) -> None:
+        """Adapt to parameters that have just taken this one of a model's `param_steps`."""
+
+    def reach_of_conditions(self) -> Layout | None:
+        """The region, and the window in which conditions were imposed at points, if any were."""
+        return None
 
     def add_constants(self, deviations: Tensor) -> None:
         """Add the constant solutions of `SolutionMean`, so that error bars allow for not knowing them."""
@@ -356,7 +374,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
             covariance = to_dense(self.forward(data.x, data.x))
         except OutOfRangeError:
             return Profile(math.inf, 1.0, 1.0)
-        return profile_evidence(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
+        return profile_of(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
 
     @contextmanager
     def _frozen_values_kept(self) -> Iterator[None]:

@@ -42,9 +42,8 @@ def make_room(module: nn.Module, raw_name: str, value: Any) -> None:
 def _is_divergence(error: BaseException) -> bool:
     """Whether a wild step has left this package's range. NUTS then turns back, and does not stop."""
     error = error.__cause__ or error  # Pyro wraps a ValueError in another.
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    is_own = frame.f_globals["__name__"].startswith("gpytorch_epgp.")
-    return is_own and isinstance(error, _FAILURES)
+    modules = [frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return isinstance(error, _FAILURES) and bool(modules) and str(modules[-1]).startswith("gpytorch_epgp.")
 
 
 def assign(module: nn.Module, raw_name: str, value: Tensor) -> None:

@@ -17,7 +17,6 @@ from ..spectral.polynomials import RationalFunctions
 from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
 from .draws import Followers
-from .region import RegionKernel
 
 
 class SolutionMean(Mean):
@@ -57,7 +56,7 @@ class SolutionMean(Mean):
         variables = [*position_symbols(system.frequencies), *params]
         self.polynomials = nn.ModuleList(RationalFunctions(term.coefficients, variables) for term in terms)
 
-        constant = constant and not isinstance(kernel, RegionKernel)  # Its own mean holds the constants.
+        constant = constant and not kernel.is_conditioned  # Its own mean holds the constants.
         self.constants = constant_solutions(system, kernel.output_matrix) if constant else None
         count = 0 if self.constants is None else self.constants.shape[0]
         self.register_buffer("offset_bits", to_bits([0.0] * count))
@@ -128,7 +127,7 @@ class SolutionMean(Mean):
         for exponent, polynomial in zip(self.exponents, self.polynomials, strict=True):
             wave = (coordinates * exponent(params)).sum(-1, keepdim=True).exp()
             total = total + (polynomial([*coordinates.unbind(-1), *params]) * wave).real
-        if isinstance(kernel, RegionKernel) and len(kernel.centre_bits):
+        if kernel.is_conditioned:
             total = total + kernel.conditioned_mean(coordinates)
         readings = self.constant_outputs()
         if readings is not None:

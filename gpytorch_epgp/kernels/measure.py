@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -80,7 +81,7 @@ class MeasureKernel(SolutionKernel):
     """
 
     node_families: Tensor
-    node_groups: Tensor
+    node_groups: Tensor  # Each node's sector. Stored states use this name.
     node_bits: Tensor
     exponent_bits: Tensor
     growth_bits: Tensor
@@ -182,6 +183,22 @@ class MeasureKernel(SolutionKernel):
     def bases(self, context: Context) -> list[Basis]:
         return [family.basis(nodes, amplitudes, context) for family, nodes, amplitudes in self._terms()]
 
+    def dictionary(self, blocks: slice = slice(None)) -> list[Basis]:
+        """Each family's solutions at unit variance, and then any constants; or only these `blocks`."""
+        context = self.space.frame.context(self.params.stacked())
+        return [make(context) for make in self._blocks()[blocks]]
+
+    @property
+    def dictionary_size(self) -> int:
+        """The number of features in the `dictionary`."""
+        return sum(family.width * len(nodes) for family, nodes, _ in self.drawn()) + self.num_constants
+
+    def _blocks(self) -> list[Callable[[Context], Basis]]:
+        blocks: list[Callable[[Context], Basis]] = [
+            partial(family.basis, nodes, nodes.new_ones(len(nodes))) for family, nodes, _ in self.drawn()
+        ]
+        return blocks + [self.constant_basis] * bool(self.num_constants)
+
     def modes(self, context: Context) -> list[Modes]:
         """The exponentials among the kernel's solutions."""
         return [
@@ -214,8 +231,7 @@ class MeasureKernel(SolutionKernel):
     @torch.no_grad()
     def sampler(self, spread: float, seed: int = 0, power: float | None = None) -> Sampler:
         """Reset to a measure that falls as exp(-(radius / spread)^power), and return a source of nodes."""
-        # The highest radius is twice Nyquist's limit along the best sampled axis, or else the measure's end.
-        radius = math.pi * self._distinct if power is None else spread * _LAST_EXPONENT ** (1 / power)
+        radius = self._highest_radius(spread) if power is None else spread * _LAST_EXPONENT ** (1 / power)
         is_open = torch.as_tensor(open_sides(self.general_system), device=self.raw_variance.device)
         is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
         extent = Extent(self.space.frame.box, self._lengths(), axis_powers(self.sheets), radius, is_open)
@@ -224,7 +240,8 @@ class MeasureKernel(SolutionKernel):
         from_bits(self.reference_bits).copy_(least.clamp_min(_REFERENCE_RADIUS))
         prior = CoefficientPrior(len(self.system.coords), least)
         self.raw_coefficients.zero_()[..., 0, :] = prior.start(spread, _REFERENCE_RADIUS, power) / _RAW_UNIT
-        set_constrained(self, "variance", 1.0, clamp=True)
+        if self.raw_variance.requires_grad:
+            set_constrained(self, "variance", 1.0, clamp=True)
         sampler.normalise(self._log_variances)
         return sampler
 
@@ -235,7 +252,8 @@ class MeasureKernel(SolutionKernel):
         """Draw nodes for the present measure, as many as `rows` measurements of variance `noise` can use."""
         if self.options["num_frequencies"]:
             most_features = self.options["num_frequencies"] * len(self.sheets) * float(sampler.widths.mean())
-        pool = sampler.draw(self._log_variances, most_features, rows, noise, oversampling)
+        variance = float(self.variance.flatten()[0])
+        pool = sampler.draw(self._log_variances, most_features, rows, noise / variance, oversampling)
         self.node_families, self.node_groups, self.excess_bits = (
             pool.families,
             pool.sectors,
@@ -245,6 +263,10 @@ class MeasureKernel(SolutionKernel):
         self._counts = pool.families.bincount(minlength=len(self.families)).tolist()
         self.growth_bits = to_bits(pool.growths)
         self.exponent_bits = to_bits(torch.view_as_real(pool.exponents))
+
+    def _highest_radius(self, spread: float) -> float:
+        """Twice Nyquist's limit along the best sampled axis."""
+        return math.pi * self._distinct
 
     def _log_variances(self, pool: Pool) -> Tensor:
         density = Density(

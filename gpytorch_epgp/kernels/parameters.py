@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -139,19 +139,6 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
     def log_prior(self) -> float:
         return sum(float(prior.log_prob(get(owner)).sum()) for _, owner, prior, get, _ in self.named_priors())
 
-    def prior_derivatives(self, parameters: Sequence[Tensor], step: float = 1e-4) -> Tensor:
-        """The slope and the curvature (2, len) of `-log_prior` in each of these scalars. None bends down."""
-        values = from_bits(self.start_bits).new_zeros(len(parameters), 3)
-        for row, parameter in zip(values, parameters, strict=True):
-            before = parameter.detach().clone()
-            for k, offset in enumerate((-step, step, 0.0)):
-                parameter.data.copy_(before + offset)
-                row[k] = -self.log_prior()
-        lower, upper, here = values.T
-        return torch.stack(
-            [(upper - lower) / (2 * step), ((upper + lower - 2 * here) / step**2).clamp_min(0)]
-        )
-
     def stacked(self) -> Tensor:
         """The learned values (..., p), in float64."""
         if not self.learned:
@@ -175,3 +162,17 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
                         f"The state was saved from a system with {name} = {theirs}, but this kernel has "
                         f"{name} = {mine}. Build it from system.with_params({name}={theirs})."
                     )
+
+
+def log_prior_derivatives(
+    log_prior: Callable[[], float], parameters: Sequence[Tensor], like: Tensor
+) -> Tensor:
+    """The slope and the curvature (2, len) of `-log_prior` in each of these scalars. None bends down."""
+    values, step = like.new_zeros(len(parameters), 3), 1e-4
+    for row, parameter in zip(values, parameters, strict=True):
+        before = parameter.detach().clone()
+        for k, offset in enumerate((-step, step, 0.0)):
+            parameter.data.copy_(before + offset)
+            row[k] = -log_prior()
+    lower, upper, here = values.T
+    return torch.stack([(upper - lower) / (2 * step), ((upper + lower - 2 * here) / step**2).clamp_min(0)])

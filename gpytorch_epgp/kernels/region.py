@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..bases.families import Family
 from ..bases.feature_map import Basis
 from ..bases.poles import Sources
 from ..geometry import Layout
-from ..guards import checks_together, violated
+from ..guards import violated
 from ..observations.measurements import Observations
 from ..pde import PDESystem
 from ..spectral.frame import Context
@@ -26,6 +26,8 @@ from .placement import built_on_host
 
 _CHUNK_ENTRIES = 2**22
 _FLATTENING = 0.5  # The measure that nodes are drawn from ends too sharply to be a prior for them.
+_SOURCE_SHARE = 1 / 8
+_WIDEST = 16.0  # In spreads.
 _SOLUTION_BUFFERS = ("centre_bits", "root_bits", "solved_at_bits", "moved_bits")
 
 
@@ -65,6 +67,7 @@ class RegionKernel(MeasureKernel):
         system: The equations.
         has_sources: Whether the dictionary holds sources.
         has_exponentials: Whether it holds exponentials.
+        has_multipoles: Whether it holds dipoles and quadrupoles in the middle of each hole.
         **options: Those of `MeasureKernel`, with `domain` and `walls`.
     """
 
@@ -76,11 +79,21 @@ class RegionKernel(MeasureKernel):
 
     @built_on_host
     def __init__(
-        self, system: PDESystem, *, has_sources: bool, has_exponentials: bool, **options: Any
+        self,
+        system: PDESystem,
+        *,
+        has_sources: bool,
+        has_exponentials: bool,
+        has_multipoles: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(system, spread=None, **options)
-        self.options |= {"has_sources": has_sources, "has_exponentials": has_exponentials}
-        self.sources = Sources(self.layout, self.output_matrix, self.space.boundary.mirrors)
+        self.options |= {
+            "has_sources": has_sources,
+            "has_exponentials": has_exponentials,
+            "has_multipoles": has_multipoles,
+        }
+        self.sources = Sources(self.layout, self.output_matrix, self.space.boundary.mirrors, has_multipoles)
         if not has_sources:
             del self.sources[:]
         for name in _SOLUTION_BUFFERS:
@@ -91,49 +104,69 @@ class RegionKernel(MeasureKernel):
     def layout(self) -> Layout:
         return Layout(self.general_system, np.array(self.options["domain"]).T)
 
-    def dictionary(self, context: Context) -> list[Basis]:
-        """The exponentials, the sources and the constants, each of about size one."""
-        drawn = self.drawn() if self.options["has_exponentials"] else []
-        bases = [family.basis(nodes, nodes.new_ones(len(nodes)), context) for family, nodes, _ in drawn]
-        bases += [each.basis(torch.ones_like(each.labels[0]), context) for each in self.sources.placed]
-        return bases + super().constants(context)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name != "layout"})
 
-    @checks_together()
-    def dictionary_at(self, x: Tensor, index: Tensor | None = None) -> Tensor:
-        """Its features (N, outputs, F) at the coordinates `x` (N, n)."""
-        combinations, tensors = _combinations(self.dictionary(super().context()))
-        return combinations.table(x, index, *tensors)
+    def reach_of_conditions(self) -> Layout:
+        return self.layout
 
-    def labels(self) -> Tensor:
-        """(3, F): each feature's octave of detail, its variance before any data, and its group."""
+    @property
+    def is_conditioned(self) -> bool:
+        return bool(len(self.centre_bits))
+
+    def drawn(self) -> list[tuple[Family, Tensor, slice]]:
+        return super().drawn() if self.options["has_exponentials"] else []
+
+    def _blocks(self) -> list[Callable[[Context], Basis]]:
+        blocks, count = super()._blocks(), len(self.drawn())
+        sources = [partial(each.basis, torch.ones_like(each.labels[0])) for each in self.sources.placed]
+        return [*blocks[:count], *sources, *blocks[count:]]
+
+    @property
+    def dictionary_size(self) -> int:
+        sources = sum(each.fundamental.width * len(each.node_bits) for each in self.sources.placed)
+        return super().dictionary_size + sources
+
+    def default_variances(self) -> Tensor:
+        """Those (F,) of the dictionary's features before any measurement, node by node."""
         parts = []
-        if self.options["has_exponentials"]:
-            variances = (_FLATTENING * self.density()(self.coefficients)).exp()
-            octaves = from_bits(self.exponent_bits).flatten(1).norm(dim=1).clamp_min(1).log2()
-            table = torch.stack([octaves, variances / variances.sum(), -2.0 - self.node_groups])
-            parts += [table[:, span].repeat(1, family.width) for family, _, span in self.drawn()]
+        if drawn := self.drawn():
+            variances = (_FLATTENING * self.density()(self.coefficients)).softmax(0)
+            parts += [variances[span].repeat_interleave(family.width) for family, _, span in drawn]
         for each in self.sources.placed:
-            sizes, variances, groups = each.labels
-            octaves = torch.where(groups < 0, 0.0, -sizes.log2().clamp_max(0))
-            parts.append(torch.stack([octaves, variances / 8, groups]).repeat(1, each.fundamental.width))
-        count = self.num_constants
-        return torch.cat(
-            [*parts, self.raw_variance.new_tensor([[0.0], [1.0], [math.inf]]).repeat(1, count)], 1
-        )
+            parts.append(_SOURCE_SHARE * each.labels[1].repeat_interleave(each.fundamental.width))
+        return torch.cat([*parts, self.raw_variance.new_ones(self.num_constants)])
 
     def set_solution(self, centre: Tensor, root: Tensor, moved: Tensor) -> None:
-        """Take the weights' mean (F,) and root (F, R), and freeze the parameters that they hold for.
+        """Take the weights' mean (F,) and root (F, R), node by node, and freeze the parameters.
 
         `moved` (steps, F) are the weights of the fitted field where the parameters are a deviation off.
         """
+        numbers = torch.arange(len(centre), device=centre.device)
+        blocks = [(basis.size, basis.width) for basis in self.dictionary()]
+        parts = numbers.split([size * width for size, width in blocks])
+        order = torch.cat([part.view(shape).T.flatten() for part, shape in zip(parts, blocks, strict=True)])
+        self._store(centre[order], root[order], moved[:, order])
+
+    def shift_centre(self, weights: Tensor) -> None:
+        """Add the kernel's own features, with these `weights` (R,), to the conditioned mean."""
+        shift = from_bits(self.root_bits) @ weights[: self.root_bits.shape[-1]] * self.variance.sqrt()
+        self.centre_bits = to_bits(from_bits(self.centre_bits) + shift)
+
+    def follow_step(self, number: int) -> None:
+        moved = from_bits(self.moved_bits)
+        self._store(moved[number], 0 * from_bits(self.root_bits)[:, :1], moved)
+
+    def _store(self, centre: Tensor, root: Tensor, moved: Tensor) -> None:
         self.centre_bits, self.root_bits, self.moved_bits = to_bits(centre), to_bits(root), to_bits(moved)
         self.solved_at_bits = to_bits(self.params.stacked().detach())
         self.params.requires_grad_(False)
 
-    def take_moved(self, number: int) -> None:
-        """Become the field of one of those steps, now that the parameters have made it."""
-        moved = from_bits(self.moved_bits)
-        self.set_solution(moved[number], 0 * from_bits(self.root_bits)[:, :1], moved)
+    @property
+    def excess_variances(self) -> Tensor | None:
+        """By how much (R,) the variance of each column of the root may exceed one."""
+        shares = from_bits(self.excess_bits)
+        return shares[: self.root_bits.shape[-1]] if len(shares) else None
 
     def context(self) -> Context:
         context = super().context()
@@ -159,12 +192,20 @@ class RegionKernel(MeasureKernel):
         return basis.evaluate(coordinates, None, *basis.tensors)[..., 0, 0]
 
     def _combined(self, coefficients: Tensor, context: Context) -> Basis:
-        combinations, tensors = _combinations(self.dictionary(context))
+        combinations, tensors = _combinations([make(context) for make in self._blocks()])
         return Basis(combinations, (coefficients, *tensors), 1, coefficients.shape[-1])
 
     def adopt_units(self, data: Observations) -> Tensor:
-        """Its box and its sizes belong to the solution, and stay."""
+        """Once there is a solution, the sizes belong to it, and stay."""
+        if not self.is_conditioned:
+            return super().adopt_units(data)
         return self.natural_sizes(data.per_output(data.values.square()).sqrt())[1]
+
+    def _adopt_box(self, data: Observations) -> None:
+        """The box is the region's."""
+
+    def _highest_radius(self, spread: float) -> float:
+        return max(super()._highest_radius(spread), _WIDEST * spread)
 
     def set_spread(self, spread: float) -> None:
         self.variance = 1.0

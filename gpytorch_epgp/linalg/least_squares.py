@@ -21,6 +21,7 @@ from .structured import ALL, tile
 # A Cholesky factor has a relative error of about 1e-16 times the condition number. Beyond these, use QR.
 TRAINING_CONDITION = 1e10
 SOLVING_CONDITION = 1e8
+_SURELY_DEFINITE = 1e13  # Below this Cholesky cannot fail.
 
 
 def sum_over(group: Any, tensor: Tensor) -> Tensor:
@@ -100,9 +101,11 @@ class Design:
         sizes = dense.diagonal(matrix).detach()
         # sum_j A_jj (A^-1)_jj measures the condition after equilibration. The trace bounds it, as A >= I.
         condition = float(sizes.sum(-1).max())
-        if not condition <= max_condition:
+        if not condition <= min(max_condition, _SURELY_DEFINITE):
             dense.require_finite(sizes)
-            if not info.any():
+            if info.any():
+                return self._fit_by_qr(values, identity)
+            if condition > max_condition:
                 condition = float((sizes * dense.diagonal(factor.inverse.detach())).sum(-1).max())
             if not condition <= max_condition:
                 return self._fit_by_qr(values, identity)

@@ -43,11 +43,11 @@ class WeightPosterior:
         values = values.reshape(extra.numel(), *values.shape[len(extra) :]).movedim(0, -1)
         batch = broadcast(root.shape[:-2], values.shape[:-2])
         root, scale = expand_batch(root, batch), expand_batch(scale, batch, 1)
-        self.basis = None
+        self.basis = self.narrow_root = None
         if width > rows and group is None and not torch.is_grad_enabled():
             # The data inform only the span of the rows; outside it the prior stands.
             self.basis, upper = torch.linalg.qr(to_dense(root).double().mT)
-            root = upper.mT
+            root = self.narrow_root = upper.mT
         design, values = Design(root, scale, group), expand_batch(values, batch)
         factor, mean = design.fit(values, SOLVING_CONDITION)
         if factor.condition > 1e5:  # the mean has fewer than 11 digits

@@ -135,6 +135,15 @@ class ExactPredictionStrategy(Transient):
         weights = self._training().weights
         return weights.mean.to(self._like), weights.root().to(self._like)
 
+    def weight_mean(self) -> Tensor:
+        """The mean of `weight_posterior` alone."""
+        return self._training().weights.mean.to(self._like)
+
+    def narrow_root(self) -> Tensor | None:
+        """A root (rows, rows) of the observed rows' covariance without noise, if predictions use one."""
+        training = self._training()
+        return None if training.root is None else training.weights.narrow_root
+
     def solve(self, rhs: Tensor) -> Tensor:
         """`(K + noise)^-1 rhs` over the observed rows of `rhs` (..., rows, columns), and zero elsewhere."""
         training = self._training()
@@ -149,13 +158,20 @@ class ExactPredictionStrategy(Transient):
         return self.solve((self.train_labels - self.train_prior_dist.loc).unsqueeze(-1)).squeeze(-1)
 
     def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
+        self,
+        test_mean: Tensor,
+        test_test_covar: LinearOperator,
+        test_train_covar: LinearOperator,
+        mean_only: bool = False,
     ) -> tuple[Tensor, LinearOperator]:
-        """The posterior mean and covariance, from the prior's at the test points."""
+        """The posterior mean and covariance, from the prior's at the test points.
+
+        With `mean_only` the covariance is zero, and costs nothing.
+        """
         self._like = test_mean.new_empty(0)  # `model.to(...)` does not reach the strategy
         training = self._training()
         prior: Any = as_exact(test_test_covar)
-        skip = settings.skip_posterior_variances.on()
+        skip = mean_only or settings.skip_posterior_variances.on()
         covariance = ZeroLinearOperator(*prior.shape, dtype=prior.dtype, device=prior.device)
         if training.root is not None and isinstance(prior, LowRankProduct):
             # A likelihood may have features of its own, which the field does not have.

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..checks.extrapolation import warn_if_far, warn_if_unsampled
 from ..checks.report import Report
 from ..internals import LoadingHooks, is_transformed
-from ..kernels import EPGPKernel, RegionKernel, SolutionMean
+from ..kernels import EPGPKernel, SolutionMean
 from ..kernels.composite import solution_kernels
 from ..kernels.hyperparameters import broadcast_value
 from ..kernels.options import check_dense
@@ -98,7 +98,7 @@ class FieldGP(LoadingHooks, GrowingGP):
         x, y = read_table(x, y, first.system, first.outputs, first.columns.indexed)
         if isinstance(first, EPGPKernel) and first.has_closed_form:
             check_dense(int(y.isfinite().sum()))
-        data = Observations.of(x, y, first.columns, isinstance(first, RegionKernel))
+        data = Observations.of(x, y, first.columns, first.is_conditioned)
         check_inside(data.at_most(data.y.numel()).coordinates, first.system, "points")
         super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors, noise_scales))
         self.columns, self.is_complex = first.columns, y.is_complex()
@@ -146,7 +146,17 @@ class FieldGP(LoadingHooks, GrowingGP):
             distribution.readings = partial(self._readings, field, x, groups, is_posterior)
         return distribution
 
-    def _posterior(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+    def reading_mean(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
+        """`model.likelihood(model(x)).mean`, for checked inputs and the numbers of groups, at less cost."""
+        field = self._posterior(x, mean_only=True)
+        return field.mean if self.errors is None else self._readings(field, x, groups, True).mean
+
+    def weight_mean(self) -> Tensor:
+        """The posterior mean of the weights of a low-rank kernel's features."""
+        self._renew_strategy()
+        return self.prediction_strategy.weight_mean()
+
+    def _posterior(self, x: Tensor, mean_only: bool = False, **kwargs: Any) -> MultivariateNormal:
         """`ExactGP` would switch global settings back and forth, which two threads can leave switched."""
         self._renew_strategy()
         if kwargs or type(self).forward is not FieldGP.forward:  # Then `forward` alone knows the prior.
@@ -155,7 +165,9 @@ class FieldGP(LoadingHooks, GrowingGP):
         if train_x.dim() > 2:
             x = x.expand(*torch.broadcast_shapes(x.shape[:-2], train_x.shape[:-2]), -1, -1)
         prior, cross = self.forward(x), self.covar_module(x, train_x)
-        moments = self.prediction_strategy.exact_prediction(prior.loc, prior.lazy_covariance_matrix, cross)
+        moments = self.prediction_strategy.exact_prediction(
+            prior.loc, prior.lazy_covariance_matrix, cross, mean_only
+        )
         return like(prior, *moments)
 
     def _readings(
@@ -181,8 +193,8 @@ class FieldGP(LoadingHooks, GrowingGP):
         if self.report is None or not points.numel() or is_transformed() or self.train_inputs[0].dim() > 2:
             return
         kernel = solution_kernels(self.covar_module)[0]
-        if isinstance(kernel, RegionKernel):
-            warn_if_unsampled(points.detach().flatten(0, -2), kernel.layout)
+        if (layout := kernel.reach_of_conditions()) is not None:
+            warn_if_unsampled(points.detach().flatten(0, -2), layout)
         if not len(self.report.rows):
             return
         points, spreads = points.detach().flatten(0, -2).to(self.train_inputs[0]), self.report.spreads

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from gpytorch.models import ExactGP
 
+from ..checks.report import Report
+from ..checks.review import announce, review
 from ..kernels.composite import solution_kernels
 from ..observations.measurements import Observations
 from ..observations.noise import with_noise
@@ -23,10 +25,13 @@ class GrowingGP(ExactGP):
 
     noise: Any
     likelihood: Any
+    report: Report | None
 
     @torch.no_grad()
     def update(self: Self, x: Any, y: Any = None, *, noise: Any = None, noise_std: Any = None) -> Self:
-        """Condition on more measurements too, in place, and return the model. Nothing is learned or checked.
+        """Condition on more measurements too, in place, and return the model. Nothing is learned.
+
+        A model from `fit` is checked again, the new rows first, and warns of each check that fails anew.
 
         `noise` or `noise_std` are those of the new measurements, as in `fit`. Default: the model's `noise`.
         """
@@ -55,7 +60,26 @@ class GrowingGP(ExactGP):
             self.noise = variances
             self.train(self.training)
         self.set_train_data(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]).squeeze(-1), strict=False)
+        self._check_again(len(new.x), is_stated=typical is not None)
         return self
+
+    def _check_again(self, recent: int, is_stated: bool) -> None:
+        if (before := self.report) is None:
+            return
+        is_stated |= any(check.name == "stated noise" for check in before.checks)
+        is_missing = self.measured.y.isnan().any(1)
+        left_out = [row for row in before.outliers if is_missing[row]] or None
+        was_training, stated = self.training, self.noise.double() if is_stated else None
+        try:
+            self.report, findings = review(
+                self.eval(), stated, before.tolerance, left_out, before.copies, recent
+            )
+        finally:
+            self.train(was_training) if was_training else None
+        known = {check.name for check in before.checks if not check.passed}
+        if set(self.report.outliers) - set(before.outliers):
+            known.discard("outliers")
+        announce([finding for finding in findings if finding[0].name not in known], stacklevel=4)
 
     @property
     def measured(self) -> Observations:

@@ -11,7 +11,7 @@ import torch
 from gpytorch.means import Mean, ZeroMean
 from torch import Tensor
 
-from ..kernels import RegionKernel, SolutionMean
+from ..kernels import SolutionMean
 from ..kernels.composite import observing, solution_kernels
 from ..linalg import as_exact
 from ..linalg.tracking import Snapshot, Transient
@@ -93,8 +93,7 @@ def _moved(model: Any, number: int, step: Tensor) -> Any:
     kernel = solution_kernels(twin.covar_module)[0]
     for name, change in zip(kernel.params.learned, step, strict=True):
         kernel.params.raw(name).data += change
-    if isinstance(kernel, RegionKernel):
-        kernel.take_moved(number)
+    kernel.follow_step(number)
     try:
         as_exact(twin.forward(twin.train_inputs[0][:1]).lazy_covariance_matrix).to_dense()
     except OutOfRangeError:

@@ -14,7 +14,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from ..checks.report import Report
-from ..kernels import RegionKernel, SolutionMean
+from ..kernels import SolutionMean
 from ..kernels.composite import solution_kernels
 from ..linalg import as_exact
 from ..observations.reading_errors import ReadingErrors
@@ -205,7 +205,7 @@ def _has_same_prior(model: FieldGP, content: dict[str, Any]) -> bool:
     # Each output has its own unit, and on a wall it may vanish.
     deviations = saved_covariance.diagonal().abs().sqrt()
     deviations = deviations + tolerance * deviations.max()
-    if isinstance(solution_kernels(model.covar_module)[0], RegionKernel):
+    if solution_kernels(model.covar_module)[0].is_conditioned:
         deviations = deviations + 1e-2 * saved_mean.abs().max()  # What conditions leave may be all rounding.
     return bool(
         ((covariance - saved_covariance).abs() <= tolerance * deviations.outer(deviations)).all()

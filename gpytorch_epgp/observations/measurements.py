@@ -103,6 +103,14 @@ class Observations:
         scales = None if self.noise_scales is None else self.noise_scales[index]
         return replace(self, x=self.x[index], y=self.y[index], rows=self.numbers[index], noise_scales=scales)
 
+    def without(self, excluded: Tensor) -> Observations:
+        """The same, with NaN for the `excluded` entries of `y`."""
+        return replace(self, y=self.y.masked_fill(excluded, torch.nan))
+
+    def with_values(self, values: Tensor) -> Observations:
+        """The same, with other `values`."""
+        return replace(self, y=self.y.masked_scatter(self.observed.view_as(self.y), values))
+
     def blocks(self, rows: int) -> list[Observations]:
         """Random parts of equal size, each with at most about `rows` measurements."""
         count = -(-len(self.values) // rows)
@@ -116,24 +124,43 @@ class Observations:
         return torch.cat([torch.lerp(first, second, shares)[:, :size], first[:, size:]], 1)
 
     def _shuffled(self) -> Tensor:
-        generator = torch.Generator().manual_seed(0)
-        return torch.randperm(len(self.x), generator=generator, device="cpu").to(self.x.device)
+        """The rows in a random order that does not depend on the order in which they came."""
+        generator, order = torch.Generator().manual_seed(0), self.sorting()
+        return order[torch.randperm(len(order), generator=generator, device="cpu").to(order.device)]
+
+    def sorting(self) -> Tensor:
+        """The order of the rows by their inputs."""
+        order = torch.arange(len(self.x), device=self.x.device)
+        for column in self.x.T.flip(0):
+            order = order[column[order].argsort(stable=True)]
+        return order
 
     def spreads(self) -> Tensor:
         """The standard deviation of each output's values."""
         return self.per_output((self.values - self.per_output(self.values)[self.outputs]).square()).sqrt()
+
+    def are_level(self) -> Tensor:
+        """Which outputs have one value throughout: several times, or else zero."""
+        counts = self.outputs.bincount(minlength=self.columns.num_outputs)
+        top = counts.to(self.y).scatter_reduce(0, self.outputs, self.values, "amax", include_self=False)
+        is_level = self.per_output((self.values != top[self.outputs]).double()) == 0
+        return is_level & ((counts > 1) | (top == 0))
 
     def per_output(self, values: Tensor) -> Tensor:
         """The mean (outputs,) of `values`, one per measurement; NaN for unmeasured outputs."""
         sums = values.new_zeros(self.columns.num_outputs).index_add(0, self.outputs, values)
         return sums / self.outputs.bincount(minlength=self.columns.num_outputs)
 
-    def at_most(self, rows: int) -> Observations:
-        """A subset, the same on every call, with at most about `rows` measurements and no empty point."""
+    def at_most(self, rows: int, last: int = 0) -> Observations:
+        """A subset, the same on every call, with at most about `rows` measurements and no empty point.
+
+        The `last` rows are taken before any others.
+        """
         counts = (~self.y.isnan()).sum(1)
         if int(counts.sum()) <= rows and bool(counts.all()):
             return self
         order = self._shuffled()
         order = order[counts[order] > 0]
+        order = order[(order < len(self.x) - last).argsort(stable=True)] if last else order
         kept = order[: max(1, int((counts[order].cumsum(0) <= rows).sum()))].sort().values
         return self.select(kept)

@@ -26,13 +26,16 @@ class Profile(NamedTuple):
     noise: float
 
 
-def profile_evidence(
-    covariance: Tensor, data: Observations, sizes: Tensor, least_noise: float = 1e-10
-) -> Profile:
+def profile_of(covariance: Tensor, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
     """Profile a dense `covariance` of all rows of `data`. The noise is relative to the squared `sizes`."""
     weights = 1 / sizes[data.outputs]
     covariance = covariance.double()[data.observed][:, data.observed] * weights * weights.unsqueeze(-1)
-    values, level = (data.values * weights).unsqueeze(-1), float(covariance.diagonal().mean())
+    return profile_evidence(covariance, data.values * weights, least_noise)
+
+
+def profile_evidence(covariance: Tensor, values: Tensor, least_noise: float) -> Profile:
+    """The same for `values` (N,) of about size one, and their `covariance` (N, N)."""
+    values, level = values.unsqueeze(-1), float(covariance.diagonal().mean())
     operator, best = ExactDenseOperator(covariance / level), Profile(math.inf, 1.0, 1.0)
     for ratio in (3, 0.3, 3e-2, 3e-3, 1e-4, 3e-6, 1e-7, 3e-9, 1e-10):
         if ratio < least_noise or not 0 < level < math.inf:

@@ -175,11 +175,11 @@ class ReadingErrors(nn.Module):
     def at(self) -> Callable[[Observations], Tensor]:
         """`frozen`, as a function of rows of the training data: (measurements, width)."""
         features = self.frozen()
-        return lambda rows: features(rows.x, self.groups_of(rows))[rows.observed]
+        return lambda rows: features(rows.x, self.groups_of(rows.numbers))[rows.observed]
 
-    def groups_of(self, data: Observations) -> Tensor | None:
-        """The group (N,) of each of these rows of the training data."""
-        return self.groups[data.numbers] if self.labels else None
+    def groups_of(self, numbers: Tensor) -> Tensor | None:
+        """The group (N,) of each row of the training data with these `numbers`."""
+        return self.groups[numbers] if self.labels else None
 
     def indexed(self, data: Observations, num_outputs: int) -> ReadingErrors:
         """A copy for a model that has one row for each measurement of `data`, and more outputs."""

@@ -13,7 +13,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor, nn
 
-from ..kernels import RegionKernel, SolutionKernel
+from ..kernels import SolutionKernel
 from ..models import FieldGP
 
 At = Mapping[str, float] | None
@@ -88,8 +88,8 @@ class Slice:
         ends = self.region.bounds().get(name, (-math.inf,)) if self.region else (-math.inf,)
         if all(map(math.isfinite, ends)):
             return list(ends)
-        if isinstance(self.kernel, RegionKernel):
-            return self.kernel.layout.shown[:, self.coords.index(name)].tolist()
+        if (layout := self.kernel.reach_of_conditions()) is not None:
+            return layout.shown[:, self.coords.index(name)].tolist()
         points = inputs[0] if inputs else getattr(strategy, "inducing_points", None)
         if points is None:
             raise ValueError(f"There is no data to set the range. Pass limits={{{name!r}: (low, high)}}.")

@@ -106,16 +106,6 @@ class CoefficientPrior:
             self.exponents / (_FREEDOM + raw.square() / variances @ self.members) @ self.members.T / variances
         )
 
-    def covariances(self, blocks: Tensor, active: Tensor, num_rows: int) -> Tensor:
-        """Those (sectors, K, K) of the coefficients, given that (A, K, A, K) of the `active` rows of `raw`.
-
-        The shared row comes first. Rows that are not active keep the prior's.
-        """
-        shared, mixed, own = blocks[0, :, 0], blocks[:, :, 0], blocks.diagonal(dim1=0, dim2=2).movedim(-1, 0)
-        found = (shared + self.own.square().diag()).repeat(num_rows, 1, 1)
-        found[active] = shared + mixed + mixed.mT + own
-        return found[1:]
-
 
 class Density:
     """The log variances of M fixed solutions, as a function of the coefficients (..., sectors, K).
@@ -153,15 +143,6 @@ class Density:
         _, by_axis, margin = self._terms(coefficients)
         decay = by_axis.sum(-1, keepdim=True)
         return torch.cat([self.level, -decay * self.decay, -by_axis, -margin.unsqueeze(-1)], -1)
-
-    def uncertainty(self, coefficients: Tensor, covariances: Tensor) -> Tensor:
-        """The variance (M,) of each log variance, for the sectors' `covariances` of the coefficients."""
-        jacobian = self.jacobian(coefficients)
-        found = jacobian.new_zeros(len(jacobian))
-        for sector in self.sectors.unique().tolist():
-            rows = jacobian[self.sectors == sector]
-            found[self.sectors == sector] = (rows @ covariances[sector] * rows).sum(-1)
-        return found.nan_to_num(math.inf).clamp_min(0)
 
     def _terms(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         sizes = [self.level.shape[-1], self.decay.shape[-1], self.shares.shape[-1], 1]

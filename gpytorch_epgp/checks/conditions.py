@@ -1,0 +1,128 @@
+"""The checks of a model against its conditions, at boundary points that they choose themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..geometry import Layout, Sites
+from ..geometry.probing import probe_sites
+from ..kernels import RegionKernel, SolutionMean
+from ..observations.conditions import condition_rows, needed_outputs, order_of
+from ..spectral.tensors import nonzero
+from . import categories
+from .report import Check, Finding
+
+_WARNED_MISFIT = 3e-4
+_OPEN = 1e-2  # A deviation of this share of the field's size leaves it open.
+_SMALL_PART = 1e-3  # A field's size is that of its variation, but at least this share of its values.
+_COARSE = 0.25  # Of a shape. Nearer to its corners, where derivatives may be infinite, theirs count for less.
+_PROBES = 200
+
+
+def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]:
+    """Those of a `FieldGP`, if its kernel has met conditions at points."""
+    if not isinstance(kernel := model.covar_module, RegionKernel):
+        return
+    field, system = _Field(model), kernel.general_system
+    sites = probe_sites(Layout(system, kernel.layout.core, is_whole=True))
+    texts, are_met = [each.text for each in system.conditions], True
+    for text in dict.fromkeys(texts):
+        numbers = [number for number, each in enumerate(texts) if each == text]
+        parts = [(number, own) for number in numbers for own in sites.get(number, ())]
+        if parts:
+            misfit = max(field.misfit(number, own) for number, own in parts)
+            check = _sampled_check(text, misfit, sum(len(own.areas) for _, own in parts), tolerance)
+        elif set(numbers) <= {flat.number for flat in system.built_in}:
+            check = Check("condition", f'"{text}" holds exactly.')
+        else:
+            advice = "Its place is too small to be sampled. Give it as measurements."
+            check = Check("condition", f'"{text}" was not checked at any point.', advice)
+        are_met &= check.passed
+        yield check, categories.ConditionWarning
+    if system.region and not system.region.is_convex and not all(kernel.layout.quadrics):
+        finding = "The region is not convex, and this system has no sources to put in its holes and notches."
+        advice = "Only fields that continue smoothly through them can be fitted. Fit convex pieces."
+        yield Check("sources", finding, advice), categories.MissingSourcesWarning
+    if not model.train_targets.isfinite().any():
+        yield _uniqueness_check(field, are_met), categories.OpenFieldWarning
+
+
+class _Field:
+    """A model's posterior mean, with the outputs that its conditions need.
+
+    Attributes:
+        inside: Those outputs (probes, outputs) all over the region.
+        size: That of the fields, as a multiple of their natural sizes.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.system = model.covar_module.general_system
+        self.kernel = model.covar_module.with_outputs(needed_outputs(self.system)).double()
+        if model.train_targets.isfinite().any():
+            self.kernel.shift_centre(model.weight_mean().double())
+        self.mean = SolutionMean(self.kernel)
+        self.probes = self.kernel.raw_variance.new_tensor(self.kernel.layout.interior(_PROBES))
+        self.inside = self.at(self.probes)
+        unknown = torch.full_like(self.inside[0], torch.nan)
+        self.natural_sizes = self.kernel.natural_sizes(unknown)[1]
+        self.size = self._size_of(self.inside, torch.ones_like(self.probes[:, 0]))
+
+    def at(self, points: Tensor) -> Tensor:
+        return self.mean(points).reshape(len(points), -1)
+
+    def _size_of(self, outputs: Tensor, weights: Tensor) -> float:
+        """That of the fields among `outputs`, less any constant."""
+        count, weights = len(self.system.fields), weights / weights.sum()
+        fields = outputs[:, :count] / self.natural_sizes[:count]
+        centre = (self.inside[:, :count] / self.natural_sizes[:count]).mean(0)
+        varying = weights @ (fields - centre).square() + (_SMALL_PART * centre).square()
+        return float(varying.sqrt().max())
+
+    def misfit(self, number: int, sites: Sites) -> float:
+        """The root mean square of one condition at `sites`, as a share of the typical size of its terms."""
+        condition, like = self.system.conditions[number], self.probes
+        params = {name: float(value) for name, value in self.kernel.params.items()}
+        rows = condition_rows(self.system, condition, sites, self.kernel.outputs, params, like)
+        order, outputs = order_of(self.system, condition), self.at(rows.x)
+        nearness = np.minimum(sites.scales / sites.scales.max() / _COARSE, 1)
+        weights = like.new_tensor(sites.areas * nearness ** (2 * order))
+        weights /= weights.sum()
+
+        sizes = self.natural_sizes * max(self.size, self._size_of(outputs, weights))
+        on_boundary = (weights @ outputs.square()).sqrt()
+        count = len(self.system.fields)
+        sizes[count:] = sizes[count:].maximum(on_boundary[count:])
+        scales = rows.terms(sizes.expand_as(outputs)).square().sum(1).view(-1, len(weights)) @ weights
+        squares = rows.less(outputs).values.square().view(-1, len(weights)) @ weights
+        return float((squares / nonzero(scales.maximum(squares))).sqrt().max()) if len(rows) else 0.0
+
+
+def _sampled_check(text: str, misfit: float, count: int, tolerance: float | None) -> Check:
+    finding = f'"{text}" is missed by {misfit:.1e} of the field\'s size, at {count} fresh points.'
+    advice = (
+        "The field is no more accurate than that. Check that the conditions agree with each other and with "
+        "the equations. Edges in three dimensions, sudden starts and fine detail converge slowly."
+    )
+    is_met = misfit <= (3 * tolerance if tolerance else _WARNED_MISFIT)
+    return Check("condition", finding, "" if is_met else advice)
+
+
+def _uniqueness_check(field: _Field, are_met: bool) -> Check:
+    """Conditions that are missed have their own warning, and their own wide error bars."""
+    fields = field.system.fields
+    deviations = field.kernel(field.probes, diag=True).reshape(len(field.probes), -1)[:, : len(fields)].sqrt()
+    shares = deviations / field.natural_sizes[: len(fields)] / (field.size or 1.0)
+    quartiles = shares.quantile(0.75, dim=0)
+    names = [name for name, share in zip(fields, quartiles.tolist(), strict=True) if share > _OPEN]
+    part = "A quarter of the region has error bars above" if names else "Most error bars are below"
+    finding = f"{part} {float(quartiles.max()):.1e} of the field's size."
+    advice = (
+        f"The conditions leave {', '.join(names)} open there, so read the mean with its error bars. "
+        "State a condition on every side and at the start, or give measurements."
+    )
+    return Check("uniqueness", finding, advice if names and are_met else "")

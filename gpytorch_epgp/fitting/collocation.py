@@ -1,0 +1,119 @@
+"""All sampled conditions as one least-squares problem for a dictionary's weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..bases.feature_map import feature_table
+from ..geometry import Sites
+from ..guards import checks_together
+from ..kernels import RegionKernel, SolutionMean
+from ..observations.conditions import condition_rows, order_of
+from ..observations.rows import Rows
+from ..spectral.tensors import nonzero
+
+_CHUNK_ENTRIES = 2**22
+_COARSE = 0.25  # Of the region. On finer detail a derivative's misfit acts as a source, and counts for more.
+
+
+class Collocation:
+    """The conditions at `sites`, by number, for a kernel whose outputs are those that they need.
+
+    Each row is divided by its deviation under the kernel's default variances, and weighed by its share of the
+    boundary. So the rows' mean square misfit is a share of the field's.
+
+    Attributes:
+        matrix: The rows (N, F) of the dictionary's features.
+        targets: Their values, less the mean.
+        sizes: What the targets would be if nothing in them cancelled.
+        numbers: The condition of each row.
+        owners: The cell or corner of each row.
+    """
+
+    def __init__(self, kernel: RegionKernel, mean: SolutionMean, sites: Mapping[int, Sites]) -> None:
+        self.kernel, self.like = kernel, kernel.raw_variance
+        self.sites = {number: own for number, own in sites.items() if len(own.areas)}
+        self.matrix = self.like.new_zeros(0, kernel.dictionary_size)
+        self.targets = self.sizes = self.like[:0]
+        self.numbers = self.owners = self.targets.long()
+        if not self.sites:
+            return
+        parts = self._rows_by_condition()
+        rows = Rows.joined(list(parts.values()))
+        self.matrix, deviations = _features(kernel, rows)
+        by_condition = deviations.split([len(part) for part in parts.values()])
+        weighed = [self._weighed(number, own) for number, own in zip(parts, by_condition, strict=True)]
+        scales, shares, self.owners, self.numbers = map(torch.cat, zip(*weighed, strict=True))
+        self._factors = (shares / shares.mean()).sqrt() / scales
+        self.matrix *= self._factors.unsqueeze(-1)
+        rows = rows.scaled(self._factors)
+        known = rows.terms(mean(rows.x))
+        self.targets, self.sizes = rows.values - known.sum(1), rows.values.abs() + known.abs().sum(1)
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def rows(self) -> Rows:
+        """The rows at the present parameters, all in one class."""
+        rows = Rows.joined(list(self._rows_by_condition().values())).scaled(self._factors)
+        return replace(rows, classes=torch.zeros_like(rows.classes))
+
+    def residual(self, weights: Tensor) -> Tensor:
+        return self.targets - self.matrix @ weights
+
+    def misfit(self, weights: Tensor) -> float:
+        return root_mean_square(self.residual(weights))
+
+    def _rows_by_condition(self) -> dict[int, Rows]:
+        kernel, system = self.kernel, self.kernel.general_system
+        params = {name: float(value) for name, value in kernel.params.items()}
+        return {
+            number: condition_rows(
+                system, system.conditions[number], sites, kernel.outputs, params, self.like
+            )
+            for number, sites in self.sites.items()
+        }
+
+    def _weighed(self, number: int, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The scale, the share, the owner and the number of each row of one condition."""
+        sites, system = self.sites[number], self.kernel.general_system
+        order = order_of(system, system.conditions[number])
+        areas, details = self.like.new_tensor(sites.areas), self.like.new_tensor(sites.scales)
+        deviations = deviations.view(-1, len(areas))
+        # Beside a wall the prior has next to no deviation, and nearer to a corner than its poles too little.
+        least = _median(deviations, areas) * (_median(details[None], areas) / details).clamp_min(1) ** order
+        shares = areas / (details / _COARSE).clamp_max(1) if order else areas
+        owners = torch.as_tensor(sites.owners, device=areas.device).repeat(len(deviations))
+        scales = nonzero(deviations.maximum(least)).flatten()
+        return scales, shares.repeat(len(deviations)), owners, torch.full_like(owners, number)
+
+
+def root_mean_square(values: Tensor) -> float:
+    return float(values.norm()) / max(len(values), 1) ** 0.5
+
+
+@checks_together()
+def _features(kernel: RegionKernel, rows: Rows) -> tuple[Tensor, Tensor]:
+    """Those (N, F) at `rows`, and the deviation (N,) that each row would have if its terms did not cancel."""
+    bases, variances = kernel.dictionary(), kernel.default_variances()
+    matrix, deviations = variances.new_empty(len(rows), len(variances)), torch.empty_like(rows.values)
+    # The equations of a condition share their points, so take the rows point by point.
+    order = rows.entries[:, 0].argsort(stable=True)
+    per_point = max(len(rows) // len(rows.x), 1)
+    for chosen in order.split(per_point * max(_CHUNK_ENTRIES // len(variances) // kernel.num_outputs, 1)):
+        chunk = rows.select(chosen)
+        table = feature_table(bases, chunk.x, chunk.columns)
+        matrix[chosen] = chunk.of(table)
+        deviations[chosen] = chunk.terms((table.square_() @ variances).sqrt()).norm(dim=1)
+    return matrix, deviations
+
+
+def _median(values: Tensor, areas: Tensor) -> Tensor:
+    """That (k, 1) of each row of `values`, by area: most points crowd into the corners."""
+    ordered, order = values.sort(1)
+    places = (areas[order].cumsum(1) < areas.sum() / 2).sum(1, keepdim=True)
+    return ordered.gather(1, places.clamp_max(len(areas) - 1))

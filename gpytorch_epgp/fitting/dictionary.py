@@ -1,0 +1,103 @@
+"""The solutions that a search draws anew for each round, on a convex region without sampled conditions."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..kernels import MeasureKernel, SolutionMean
+from .evidence import Given
+from .newton import Optimum
+from .parameters import PARAMETER_NOISE, PARAMETER_ROWS, rough_loss, scan_parameters
+from .task import Task
+from .variances import Normalised, Spectrum, Variances
+
+Self = TypeVar("Self", bound="Dictionary")
+
+# The last draw is factored only once, for prediction, so it can have more nodes: this many times the usual
+# number, with so many features per row, within a range, if their Gram matrix takes no more work.
+_LAST_OVERSAMPLING, _LAST_PER_ROW, _LAST_FEATURES, _LAST_WORK = 2.0, 24, (2000, 10_000), 2.5e10
+# Error bars allow for variances exp(base + gain * uncertainty) times the learned ones, up to a limit. The
+# base stands for what no smooth measure has, such as a kink in one place. The tuning families set all three.
+_WIDENING_BASE, _WIDENING_GAIN, _WIDENING_LIMIT = 0.3, 2.0, 2.5
+
+
+class Dictionary:
+    """The exponentials of `kernel`, drawn where the present measure and the data call for them.
+
+    Attributes:
+        given: The conditions that the last draw does not meet by itself.
+        is_settled: Whether `refine` has found the last draw fine enough.
+    """
+
+    given: Given | None = None
+    is_settled = True
+
+    def __init__(self, kernel: MeasureKernel, mean: SolutionMean, task: Task) -> None:
+        self.kernel, self.mean, self.task = kernel, mean, task
+        self.add_constants()
+
+    def add_constants(self) -> None:
+        self.task.add_constants(self.kernel, self.mean)
+
+    def spread_for(self, points: int) -> float:
+        """A third of Nyquist's limit, for so many scattered points."""
+        return points ** (1 / max(2, *(family.dimension for family in self.kernel.families))) / 2
+
+    def reset(self, spread: float) -> None:
+        """Forget the measure, and start from one that falls off at this `spread`."""
+        self.sampler = self.kernel.sampler(spread, self.task.seed)
+
+    def copy(self: Self) -> Self:
+        """One to try another start on. It shares the task and the equation's parameters."""
+        shared = (self.task, self.kernel.params, *self.kernel.params.parameters())
+        return copy.deepcopy(self, {id(each): each for each in shared})
+
+    def find_parameters(self, spread: float) -> None:
+        """Move the equation's parameters to where the search should start."""
+
+        def loss() -> float:
+            self.reset(spread)
+            self.kernel.draw(self.sampler, 2 * PARAMETER_ROWS, PARAMETER_ROWS, PARAMETER_NOISE)
+            return rough_loss(self.kernel, self.mean, self.task)
+
+        for _ in range(min(2, len(self.kernel.params.trainable()))):
+            if not scan_parameters(self.kernel.params, loss, self.task.tick):
+                break
+            self.kernel.adopt_units(self.task.variation(self.mean))
+
+    def draw(self, most_features: float, rows: int, noise: float) -> Variances:
+        """Draw for `rows` measurements of this `noise` variance, and return the model of the variances."""
+        self.kernel.draw(self.sampler, most_features, rows, noise)
+        self.spectrum = Spectrum(self.kernel)
+        return self.constrained(self.spectrum)
+
+    def constrained(self, variances: Variances) -> Variances:
+        return Normalised(variances, self.kernel) if Normalised.is_needed(self.kernel) else variances
+
+    def refine(self, optimum: Optimum) -> None:
+        """Prepare the next draw for what a round has found."""
+        if isinstance(variances := optimum.evidence.variances, Normalised):
+            variances.settle()
+
+    def finish(self, optimum: Optimum, most_features: float) -> SolutionMean:
+        """Make the kernel ready to predict, and return its mean. Rounds had `most_features` at most."""
+        kernel, rows = self.kernel, len(self.task.data.values)
+        most = min(max(_LAST_PER_ROW * rows, _LAST_FEATURES[0]), _LAST_FEATURES[1], _LAST_WORK / rows**2)
+        if most > most_features:
+            kernel.draw(self.sampler, most, rows, float(optimum.point.noise.min()), _LAST_OVERSAMPLING)
+        variances = self.constrained(Spectrum(kernel, self.spectrum.sectors))
+        uncertainty = variances.jacobian().uncertainty(optimum.coefficient_covariance())
+        is_new = ~torch.isin(kernel.node_groups, self.spectrum.sectors)
+        kernel.set_excess(widening(uncertainty.masked_fill(is_new, math.inf)))
+        return self.mean
+
+
+def widening(uncertainty: Tensor) -> Tensor:
+    """The share by which a variance may exceed the learned one, for this variance of its logarithm."""
+    logarithms = _WIDENING_GAIN * uncertainty.nan_to_num(math.inf).clamp_min(0)
+    return (_WIDENING_BASE + _WIDENING_LIMIT * (logarithms / _WIDENING_LIMIT).tanh()).expm1()
