@@ -58,9 +58,13 @@ def solved(problem: RegionProblem, seed: int = 0) -> Outcome:
     width = (1.73 if np.iscomplexobj(predicted) else 1.96) * std + ROUNDING * problem.y_test.std(0)
     covered = float(np.mean(np.abs(predicted - problem.y_test) <= width))
     names = [each.category.__name__ for each in caught if issubclass(each.category, FitWarning)]
-    scores = [(model.params[name] - true) / model.param_errors[name] for name, true in problem.true_params.items()]
+    scores = [
+        (model.params[name] - true) / model.param_errors[name] for name, true in problem.true_params.items()
+    ]
     error = relative_error(problem, predicted)
-    return Outcome(error, covered, seconds, list(dict.fromkeys(names)), max(scores, key=abs, default=math.nan))
+    return Outcome(
+        error, covered, seconds, list(dict.fromkeys(names)), max(scores, key=abs, default=math.nan)
+    )
 
 
 def beside_rbf(problem: RegionProblem) -> Outcome:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..algebra import Source, find_sources
 from ..geometry import Layout, Mesh, Poles
+from ..geometry.regularity import COARSE
 from ..geometry.window import crossing_time
 from ..internals import LoadingHooks
 from ..spectral.frame import Context
@@ -114,7 +115,10 @@ class PlacedSource(LoadingHooks, nn.Module):
         )
         exponents = torch.zeros_like(probes[..., 0]) if exponents is None else exponents.real
         shifts = exponents.amax(0)
-        peaks = (values.abs() * (exponents - shifts).exp()[:, None, None]).nan_to_num(0, 0).amax(0)
+        sizes = (values.abs() * (exponents - shifts).exp()[:, None, None]).nan_to_num(0, 0)
+        # Beside its pole, a source of finite energy is only as large as the field's regularity allows.
+        allowed = like.new_tensor(np.minimum(poles.sizes / COARSE, 1) ** poles.regularities)
+        peaks = sizes.amax(0).maximum(sizes[: len(steps)].amax(0) / allowed)
         # The field that is least singular sets the size: a Stokeslet's velocity, and not its pressure.
         peaks = (peaks / context.field_scale[:, None, None]).masked_fill(peaks == 0, math.inf).amin(0)
         slowness = 1 / (1 + np.abs(rates) * layout.duration / (2 * math.pi))
@@ -194,6 +198,10 @@ class Sources(nn.ModuleList):
             poles = poles.select(np.argsort(-poles.sizes, kind="stable")[:kept])
         for each in self:
             own, own_rates = centres if each.order else poles, rates
+            if each.order == 1:
+                own = Poles.joined(
+                    [centres, poles.select((poles.shapes < 0) & (poles.regularities > 0))], len(layout.space)
+                )
             if each.fundamental.is_pulse:
                 own, own_rates = pulses, np.zeros(1, complex)
             if len(own.sizes):

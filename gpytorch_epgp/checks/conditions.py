@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,16 +12,15 @@ from torch import Tensor
 
 from ..geometry import Layout, Sites
 from ..geometry.probing import probe_sites
+from ..geometry.regularity import COARSE
 from ..kernels import RegionKernel, SolutionMean
-from ..observations.conditions import condition_rows, needed_outputs, order_of
-from ..spectral.tensors import nonzero
+from ..observations.conditions import condition_rows, equation_orders, needed_outputs
 from . import categories
 from .report import Check, Finding
 
-_WARNED_MISFIT = 3e-4
+_ALLOWED_MISFITS, _NOISE_SHARE = (3e-4, 1e-2), 0.3
 _OPEN = 1e-2  # A deviation of this share of the field's size leaves it open.
 _SMALL_PART = 1e-3  # A field's size is that of its variation, but at least this share of its values.
-_COARSE = 0.25  # Of a shape. Nearer to its corners, where derivatives may be infinite, theirs count for less.
 _PROBES = 200
 
 
@@ -30,13 +30,14 @@ def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]
         return
     field, system = _Field(model), kernel.general_system
     sites = probe_sites(Layout(system, kernel.layout.core, is_whole=True))
+    allowed = 3 * tolerance if tolerance else _allowed_misfit(model)
     texts, are_met = [each.text for each in system.conditions], True
     for text in dict.fromkeys(texts):
         numbers = [number for number, each in enumerate(texts) if each == text]
         parts = [(number, own) for number in numbers for own in sites.get(number, ())]
         if parts:
             misfit = max(field.misfit(number, own) for number, own in parts)
-            check = _sampled_check(text, misfit, sum(len(own.areas) for _, own in parts), tolerance)
+            check = _sampled_check(text, misfit, sum(len(own.areas) for _, own in parts), allowed)
         elif set(numbers) <= {flat.number for flat in system.built_in}:
             check = Check("condition", f'"{text}" holds exactly.')
         else:
@@ -50,6 +51,13 @@ def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]
         yield Check("sources", finding, advice), categories.MissingSourcesWarning
     if not model.train_targets.isfinite().any():
         yield _uniqueness_check(field, are_met), categories.OpenFieldWarning
+
+
+def _allowed_misfit(model: Any) -> float:
+    """A misfit far below the noise of the measurements does no harm."""
+    shares = (model.noise.sqrt() / model.measured.spreads()).nan_to_num(math.inf)
+    noise = float(shares.min()) if shares.isfinite().any() else 0.0
+    return min(max(_NOISE_SHARE * noise, _ALLOWED_MISFITS[0]), _ALLOWED_MISFITS[1])
 
 
 class _Field:
@@ -88,28 +96,34 @@ class _Field:
         condition, like = self.system.conditions[number], self.probes
         params = {name: float(value) for name, value in self.kernel.params.items()}
         rows = condition_rows(self.system, condition, sites, self.kernel.outputs, params, like)
-        order, outputs = order_of(self.system, condition), self.at(rows.x)
-        nearness = np.minimum(sites.scales / sites.scales.max() / _COARSE, 1)
-        weights = like.new_tensor(sites.areas * nearness ** (2 * order))
-        weights /= weights.sum()
+        orders = equation_orders(rows, self.kernel.output_matrix, self.system.frequencies)
+        outputs, misfits = self.at(rows.x), [0.0]
+        nearness = np.minimum(sites.scales / sites.scales.max() / COARSE, 1)
+        for equation, order in enumerate(orders.tolist()):
+            # Toward a corner derivatives may be infinite, and their misfits count for less.
+            weights = like.new_tensor(sites.areas * nearness ** (2 * order))
+            weights, own = weights / weights.sum(), rows.classes == equation
+            sizes = self._sizes(outputs, weights).expand_as(outputs)
+            square = float(weights @ rows.less(outputs).values[own].square())
+            scale = float(weights @ rows.terms(sizes)[own].square().sum(1))
+            misfits.append(math.sqrt(square / max(scale, square)) if square else 0.0)
+        return max(misfits)
 
-        sizes = self.natural_sizes * max(self.size, self._size_of(outputs, weights))
-        on_boundary = (weights @ outputs.square()).sqrt()
+    def _sizes(self, outputs: Tensor, weights: Tensor) -> Tensor:
+        """That of each output: as the field's size suggests, or as a derivative is among `outputs`."""
         count = len(self.system.fields)
-        sizes[count:] = sizes[count:].maximum(on_boundary[count:])
-        scales = rows.terms(sizes.expand_as(outputs)).square().sum(1).view(-1, len(weights)) @ weights
-        squares = rows.less(outputs).values.square().view(-1, len(weights)) @ weights
-        return float((squares / nonzero(scales.maximum(squares))).sqrt().max()) if len(rows) else 0.0
+        sizes = self.natural_sizes * max(self.size, self._size_of(outputs, weights))
+        sizes[count:] = sizes[count:].maximum((weights @ outputs[:, count:].square()).sqrt())
+        return sizes
 
 
-def _sampled_check(text: str, misfit: float, count: int, tolerance: float | None) -> Check:
+def _sampled_check(text: str, misfit: float, count: int, allowed: float) -> Check:
     finding = f'"{text}" is missed by {misfit:.1e} of the field\'s size, at {count} fresh points.'
     advice = (
         "The field is no more accurate than that. Check that the conditions agree with each other and with "
         "the equations. Edges in three dimensions, sudden starts and fine detail converge slowly."
     )
-    is_met = misfit <= (3 * tolerance if tolerance else _WARNED_MISFIT)
-    return Check("condition", finding, "" if is_met else advice)
+    return Check("condition", finding, "" if misfit <= allowed else advice)
 
 
 def _uniqueness_check(field: _Field, are_met: bool) -> Check:

@@ -10,14 +10,15 @@ from torch import Tensor
 
 from ..bases.feature_map import feature_table
 from ..geometry import Sites
+from ..geometry.regularity import COARSE
 from ..guards import checks_together
 from ..kernels import RegionKernel, SolutionMean
-from ..observations.conditions import condition_rows, order_of
+from ..observations.conditions import condition_rows, equation_orders
 from ..observations.rows import Rows
 from ..spectral.tensors import nonzero
 
 _CHUNK_ENTRIES = 2**22
-_COARSE = 0.25  # Of the region. On finer detail a derivative's misfit acts as a source, and counts for more.
+_MOST_EMPHASIS = 1e7  # More would weigh nothing but rounding.
 
 
 class Collocation:
@@ -30,6 +31,7 @@ class Collocation:
         matrix: The rows (N, F) of the dictionary's features.
         targets: Their values, less the mean.
         sizes: What the targets would be if nothing in them cancelled.
+        emphasis: A further factor on rows beside corners, which keeps the energy finite there.
         numbers: The condition of each row.
         owners: The cell or corner of each row.
     """
@@ -38,7 +40,7 @@ class Collocation:
         self.kernel, self.like = kernel, kernel.raw_variance
         self.sites = {number: own for number, own in sites.items() if len(own.areas)}
         self.matrix = self.like.new_zeros(0, kernel.dictionary_size)
-        self.targets = self.sizes = self.like[:0]
+        self.targets = self.sizes = self.emphasis = self.like[:0]
         self.numbers = self.owners = self.targets.long()
         if not self.sites:
             return
@@ -46,9 +48,11 @@ class Collocation:
         rows = Rows.joined(list(parts.values()))
         self.matrix, deviations = _features(kernel, rows)
         by_condition = deviations.split([len(part) for part in parts.values()])
-        weighed = [self._weighed(number, own) for number, own in zip(parts, by_condition, strict=True)]
-        scales, shares, self.owners, self.numbers = map(torch.cat, zip(*weighed, strict=True))
-        self._factors = (shares / shares.mean()).sqrt() / scales
+        weighed = [
+            self._weighed(number, parts[number], own) for number, own in zip(parts, by_condition, strict=True)
+        ]
+        scales, shares, self.emphasis, self.owners, self.numbers = map(torch.cat, zip(*weighed, strict=True))
+        self._factors = (shares / shares.mean()).sqrt() * self.emphasis / scales
         self.matrix *= self._factors.unsqueeze(-1)
         rows = rows.scaled(self._factors)
         known = rows.terms(mean(rows.x))
@@ -78,18 +82,24 @@ class Collocation:
             for number, sites in self.sites.items()
         }
 
-    def _weighed(self, number: int, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The scale, the share, the owner and the number of each row of one condition."""
-        sites, system = self.sites[number], self.kernel.general_system
-        order = order_of(system, system.conditions[number])
-        areas, details = self.like.new_tensor(sites.areas), self.like.new_tensor(sites.scales)
-        deviations = deviations.view(-1, len(areas))
+    def _weighed(self, number: int, rows: Rows, deviations: Tensor) -> tuple[Tensor, ...]:
+        """The scale, the share, the emphasis, the owner and the number of each of one condition's `rows`."""
+        sites, tensor = self.sites[number], self.like.new_tensor
+        areas, details = tensor(sites.areas), tensor(sites.scales)
+        deviations, fineness = deviations.view(-1, len(areas)), (details / COARSE).clamp_max(1)
+        orders = equation_orders(rows, self.kernel.output_matrix, self.kernel.system.frequencies).unsqueeze(
+            -1
+        )
+        roughness = orders - tensor(sites.regularities)  # Toward a corner, a misfit may grow as r^-roughness.
         # Beside a wall the prior has next to no deviation, and nearer to a corner than its poles too little.
-        least = _median(deviations, areas) * (_median(details[None], areas) / details).clamp_min(1) ** order
-        shares = areas / (details / _COARSE).clamp_max(1) if order else areas
+        nearness = (_median(details[None], areas) / details).clamp_min(1)
+        scales = nonzero(deviations.maximum(_median(deviations, areas) * nearness ** roughness.clamp_min(0)))
+        emphasis = (fineness ** roughness.clamp_max(0)).clamp_max(_MOST_EMPHASIS)
+        # On fine detail a derivative's misfit acts as a source, and counts for more. A value's may jump.
+        is_value = (orders == 0) & (roughness == 0)
+        shares = areas / torch.where(is_value, tensor(sites.smallness), fineness)
         owners = torch.as_tensor(sites.owners, device=areas.device).repeat(len(deviations))
-        scales = nonzero(deviations.maximum(least)).flatten()
-        return scales, shares.repeat(len(deviations)), owners, torch.full_like(owners, number)
+        return scales.flatten(), shares.flatten(), emphasis.flatten(), owners, torch.full_like(owners, number)
 
 
 def root_mean_square(values: Tensor) -> float:

@@ -84,8 +84,11 @@ class Dictionary:
         if isinstance(variances := optimum.evidence.variances, Normalised):
             variances.settle()
 
-    def finish(self, optimum: Optimum, most_features: float) -> SolutionMean:
-        """Make the kernel ready to predict, and return its mean. Rounds had `most_features` at most."""
+    def finish(self, optimum: Optimum, covariance: Tensor, most_features: float) -> SolutionMean:
+        """Make the kernel ready to predict, and return its mean.
+
+        `covariance` is that of the raw parameters. Rounds had `most_features` at most.
+        """
         kernel, rows = self.kernel, len(self.task.data.values)
         most = min(max(_LAST_PER_ROW * rows, _LAST_FEATURES[0]), _LAST_FEATURES[1], _LAST_WORK / rows**2)
         if most > most_features:

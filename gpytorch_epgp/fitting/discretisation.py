@@ -15,7 +15,7 @@ from ..geometry import Mesh, PointDensity, Sites, sample_sites
 from ..kernels import RegionKernel
 from .collocation import Collocation
 
-FRESH_SHARE = 0.6  # As many fresh points as this share of the others.
+_FRESH_SHARE = 0.6  # As many fresh points as this share of the others.
 LEAST_WAVES = 40
 _POINTS_PER_CELL, _POINTS_PER_FEATURE, _LEAST_POINTS = 4.0, 1.6, 300
 _MOST_ENTRIES = 9e7  # Of the matrix of rows.
@@ -24,7 +24,7 @@ _BAND_POWER, _FIRST_SPREAD = 3.5, 2.0  # The exponentials' measure ends sharply.
 # Shares of the usual number of nodes. The second finds every frequency that walls allow.
 _OVERSAMPLING, _LATTICE_OVERSAMPLING = 0.25, 5.0
 _PASSING_WAVES = (0.65, 0.45)  # From counting the waves that fit into the region, and onto its sides.
-_NOTCH_LEVELS = 4  # With measurements, a notch starts with so many refinements.
+_NOTCH_LEVELS = 2  # With measurements, a notch starts with so many refinements.
 _FINER_LEVELS = 2  # With measurements, edges start this much finer, to have room for what is left open.
 _FIRST_RATES, _RATE_GROWTH = 5, 1.35
 _BULK = 0.9  # The cells that hold this share of the squared misfit are refined.
@@ -57,6 +57,7 @@ class Discretisation:
         box = layout.window if kernel.options["has_exponentials"] else layout.core
         kernel.space.frame.set_box(kernel.raw_variance.new_tensor(box))
         kernel.adopt_lengths()
+        kernel.centre_particular_solution()
         unknown = kernel.raw_variance.new_full((kernel.num_outputs,), math.nan)
         kernel.space.frame.field_scale.copy_(kernel.natural_sizes(unknown)[0])
 
@@ -131,6 +132,10 @@ class Discretisation:
             sampler, self._drawn = kernel.sampler(self.spread, self.seed, _BAND_POWER), self.spread
             kernel.draw(sampler, math.inf, 10**6, 1e-2, self.oversampling)
 
+    def band_offsets(self) -> Tensor:
+        """The kernel's `offsets` for a measure that gives all of the present band some variance."""
+        return self.kernel.starting_offsets(self.spread * 2 ** (1 / _BAND_POWER), _BAND_POWER)
+
     def widen(self, wanted: float) -> None:
         """Raise the spread until there are about so many exponentials, or it is of no use."""
         dimension = max(family.dimension for family in self.kernel.families)
@@ -162,6 +167,15 @@ class Discretisation:
             count = math.ceil(share * _MOST_ENTRIES / entries * len(own.areas))
             sites[number] = own.select(self.generator.permutation(len(own.areas))[:count])
         return sites
+
+    def fresh_sites(self) -> dict[int, Sites]:
+        """Points for judging a fit. What a full corner leaves cannot be mended, and has no emphasis."""
+        mesh = self.mesh
+        is_full = np.array([False] * mesh.owners()[-1] + [corner.is_full for corner in mesh.corners])
+        return {
+            number: own._replace(regularities=own.regularities * ~is_full[own.owners])
+            for number, own in self.sites(_FRESH_SHARE).items()
+        }
 
     def _point_density(self) -> PointDensity:
         layout, system, rates = self.layout, self.layout.system, self._rates()

@@ -23,8 +23,8 @@ _IDLE_DAMPER = 3.0  # Holds back the coefficients that no resolved node depends 
 _MAX_CONDITION = 1e12  # Up to here Cholesky gives the loss to a fraction of a nat. Beyond, QR does.
 # Nats for each e-fold by which the conditions' noise variance exceeds its least value, and for each by which
 # the conditions are larger than the prior and that noise expect.
-_LOOSENESS_COST, _SURPRISE_COST = 1.0, 5.0
-_VISIBLE = 1e-2  # Combinations of conditions with a lower ratio of signal to noise say nothing.
+_LOOSENESS_COST, _SURPRISE_COST = 2.0, 6.0
+_VISIBLE = 0.1  # Combinations of conditions with a lower ratio of signal to noise say nothing.
 
 
 class Given(NamedTuple):
@@ -33,12 +33,14 @@ class Given(NamedTuple):
     Attributes:
         least_noise, first_noise: The variance of a row's noise is the least one and a learned part.
         deviations: Those (F,) of weights large enough to show every combination of rows that matters.
+        count: The number of rows.
     """
 
     model: Model
     least_noise: float
     first_noise: float
     deviations: Tensor
+    count: int
 
 
 class Point(NamedTuple):
@@ -137,7 +139,8 @@ class Evidence:
         try:
             rows, conditions = self._regressions(vector.split(self.sizes)[2], noise)
             ridge = rows.solve(variances, noise, self._max_condition)
-            prior = conditions and conditions.solve(variances, noise[-1:], self._max_condition)
+            prior = conditions and ridge.leading(len(conditions.values))
+            prior = prior or conditions and conditions.solve(variances, noise[-1:], self._max_condition)
         except NUMERICAL_FAILURES:
             return None
         if ridge.used_qr:

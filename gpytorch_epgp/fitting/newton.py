@@ -13,6 +13,8 @@ from .evidence import Evidence, Point
 
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, 0.01
 _LONGEST_NOISE_STEP, _LONGEST_RAW_STEP = 7.0, 0.5  # Both are about logarithms.
+_IMMOVABLE = 1e12
+_SMALL_STEP = 0.2  # In standard errors of the parameters.
 
 
 class Optimum(NamedTuple):
@@ -44,8 +46,13 @@ class Optimum(NamedTuple):
         return marginal_covariance(self.hessian, list(range(total - count, total)))
 
 
-def minimise(evidence: Evidence, log_noise: Tensor, steps: int, tolerance: float) -> Optimum:
-    """Levenberg-Marquardt, until a step gains under `tolerance`. The kernel is left at the end."""
+def minimise(
+    evidence: Evidence, log_noise: Tensor, steps: int, tolerance: float, held: int | None = None
+) -> Optimum:
+    """Levenberg-Marquardt, until a step gains under `tolerance`. The kernel is left at the end.
+
+    The unknown with the number `held` keeps its value.
+    """
     start = evidence.at(evidence.vector(log_noise))
     if start is None:
         raise RuntimeError("The evidence is not finite. Check the equation's parameters and the units.")
@@ -53,7 +60,10 @@ def minimise(evidence: Evidence, log_noise: Tensor, steps: int, tolerance: float
     gradient, hessian, damper = evidence.derivatives(point)
     damping = _FIRST_DAMPING
     for _ in range(steps):
-        step = _step(gradient, hessian + damping * damper, evidence.sizes)
+        curvature = hessian + damping * damper
+        if held is not None:
+            curvature[held, held] *= _IMMOVABLE
+        step = _step(gradient, curvature, evidence.sizes)
         expected = -float(step @ (gradient + hessian @ step / 2))
         if expected < tolerance:
             break
@@ -65,7 +75,7 @@ def minimise(evidence: Evidence, log_noise: Tensor, steps: int, tolerance: float
         if trial is not None and gain > 0:
             point = trial
             gradient, hessian, damper = evidence.derivatives(point)
-            if gain < tolerance:
+            if 0.2 * expected < gain < tolerance:
                 break
     evidence.assign(point.vector)
     return Optimum(evidence, point, hessian, start.loss - point.loss)
@@ -76,5 +86,10 @@ def _step(gradient: Tensor, curvature: Tensor, sizes: list[int]) -> Tensor:
     brakes = nn.functional.pad(gradient.split(sizes)[2].abs(), (sum(sizes[:2]), 0)) / _LONGEST_RAW_STEP
     factor = torch.linalg.cholesky_ex(curvature + brakes.diag()).L
     step = -torch.cholesky_solve(gradient.unsqueeze(-1), factor).squeeze(-1)
+    first = sum(sizes[:2])
+    if sizes[2] and step[first:] @ curvature[first:, first:] @ step[first:] < _SMALL_STEP**2:
+        # So small a step is not worth computing the features again. The leading block has its own factor.
+        step = -torch.cholesky_solve(gradient[:first, None], factor[:first, :first]).squeeze(-1)
+        step = nn.functional.pad(step, (0, sizes[2]))
     _, noise, raw = step.abs().split(sizes)
     return step / torch.cat([noise / _LONGEST_NOISE_STEP, raw / _LONGEST_RAW_STEP]).max().clamp_min(1)

@@ -12,6 +12,7 @@ import sympy as sp
 
 from ..bases.families import exceptional_ideals
 from ..geometry import Layout, core_box, open_sides
+from ..geometry.regularity import least_regularity
 from ..kernels import RegionKernel
 from ..observations.conditions import needed_outputs
 from ..pde import PDESystem
@@ -49,7 +50,7 @@ def region_kernels(
             system,
             has_sources=has_sources,
             has_exponentials=not (has_sources and layout.is_steady_and_open and all(layout.quadrics)),
-            has_multipoles=has_sources and is_measured and has_holes,
+            has_multipoles=has_sources and (is_measured and has_holes or least_regularity(general) > 0),
             walls=[(system.coords[axis], position) for axis, position in walls],
             domain=core.T,
             outputs=needed_outputs(relaxed),

@@ -17,7 +17,7 @@ from ..linalg.blocks import gram
 from ..linalg.ridge import Ridge
 from ..spectral.tensors import from_bits
 from .collocation import Collocation, root_mean_square
-from .discretisation import FRESH_SHARE, Discretisation
+from .discretisation import Discretisation
 from .task import Tick
 
 _MOST_ROUNDS = 24
@@ -31,7 +31,10 @@ _OPENING_WAVES = 600  # With fewer, sampled sides would seem to leave no wave op
 _LEAST_GAIN, _LEAST_ORDER = 0.8, 0.8
 _SMALL_PART = 1e-3  # A misfit is judged against the targets, or against this share of what cancelled in them.
 _MANY_FEATURES = 1200  # With more, Cholesky and corrections take the place of QR, at a larger ridge.
-_CORRECTIONS = 2
+_USEFUL_NOISE = 1e-2
+_CORRECTIONS, _QR_WORK = 2, 6e10  # The latter in multiplications.
+_ROUGH = 1e-2
+_BOUNDARY_EXCESS = 5.0
 _PROBES = 200
 
 
@@ -65,28 +68,29 @@ class Problem:
     def __init__(self, rows: Collocation, variances: Tensor) -> None:
         self.rows, self.variances = rows, variances
         self.is_large = len(variances) > _MANY_FEATURES and len(rows) > 0
+        self.can_afford_qr = len(rows) * len(variances) ** 2 <= _QR_WORK
 
     @cached_property
     def gram(self) -> Tensor:
         return gram(self.rows.matrix)
 
     @cached_property
-    def least_noise(self) -> float:
-        """The ridge stays above what rounding does to a Gram matrix."""
-        if not self.is_large:
-            return 0.0
+    def rounding(self) -> float:
+        """The noise that rounding in the Gram matrix amounts to."""
         deviations = self.variances.sqrt()
         norm = float((self.gram.abs() @ deviations * deviations).max())
         return math.sqrt(norm * torch.finfo(deviations.dtype).eps)
 
     def solve(self, noise: float) -> Solution:
-        rows, noise = self.rows, max(noise, self.least_noise)
+        """By Cholesky if that can resolve `noise`, and else by QR. If that is too much work, at more noise."""
+        rows, by_qr = self.rows, self.can_afford_qr and (not self.is_large or noise < self.rounding)
+        noise = noise if by_qr else max(noise, self.rounding)
         arguments = (rows.matrix, rows.targets, self.variances, self.variances.new_tensor([noise**2]))
-        if self.is_large:
-            ridge = Ridge(*arguments, self.gram / noise**2, max_condition=math.inf, by_features=True)
-        else:
+        if by_qr:
             ridge = Ridge(*arguments, max_condition=0, by_features=True)
-        weights = ridge.corrected_weights(_CORRECTIONS * self.is_large) * ridge.deviations
+        else:
+            ridge = Ridge(*arguments, self.gram / noise**2, max_condition=math.inf, by_features=True)
+        weights = ridge.corrected_weights(0 if by_qr else _CORRECTIONS) * ridge.deviations
         return Solution(ridge, weights, noise, rows.misfit(weights))
 
 
@@ -118,7 +122,8 @@ class Refinement:
     Attributes:
         probes: Points inside the region.
         best: The attempt with the least misfit, whose dictionary the kernel is left with.
-        rival_fields: Those of the second best at the probes, if there was one.
+        rival: The misfit and the fields of the second best, if there was one.
+        is_met: Whether the misfit came down to the tolerance.
     """
 
     def __init__(self, grid: Discretisation, tolerance: float | None, tick: Tick) -> None:
@@ -132,18 +137,21 @@ class Refinement:
         for _ in range(_MOST_ROUNDS):
             tick()
             found = self._attempt(noise)
+            change = root_mean_square((found.fields - history[-1][1]).flatten()) if history else math.inf
+            is_detail = found.misfit > _ROUGH and change < _ROUGH * found.misfit * found.reference
             history.append((found.misfit, found.fields))
             if len(history) == 1 or found.misfit < self.best.misfit:
                 self.best: Attempt = found
                 state = copy.deepcopy(self.kernel.state_dict())
-            if progress.is_over(found.misfit, grid) or not self._grow(found):
+            self.is_met = found.misfit <= (target := progress.target(self.kernel.dictionary_size))
+            if progress.is_over(found.misfit, target, grid, is_detail) or not self._grow(found):
                 break
             noise = max(
                 min(_NOISE_SHARE * found.misfit, found.solution.noise / found.reference), _LEAST_NOISE
             )
         self.kernel.load_state_dict(state)
         history.sort(key=lambda pair: pair[0])
-        self.rival_fields = history[1][1] if len(history) > 1 else None
+        self.rival = history[1] if len(history) > 1 else None
 
     @checks_together()
     def probed_features(self) -> Tensor:
@@ -159,17 +167,22 @@ class Refinement:
         kernel, grid = self.kernel, self.grid
         grid.place()
         rows = Collocation(kernel, self.mean, grid.sites())
-        fresh = Collocation(kernel, self.mean, grid.sites(FRESH_SHARE))
+        fresh = Collocation(kernel, self.mean, grid.fresh_sites())
         if grid.layout.is_steady_and_open and len(rows) and (count := kernel.num_constants):
             # A constant that no condition sees is left out, so that the field tends to zero.
             from_bits(kernel.constant_bits).mul_(rows.matrix[:, -count:].abs().amax(0) > 1e-12)
         known = self._natural(self.mean(self.probes).reshape(len(self.probes), -1, 1))
-        amplitude = max(root_mean_square(rows.sizes), root_mean_square(known.flatten())) or 1.0
+        amplitude = (
+            max(root_mean_square(rows.sizes / rows.emphasis), root_mean_square(known.flatten())) or 1.0
+        )
         reference = max(_varying_part(rows, kernel.num_constants), _SMALL_PART * amplitude)
         problem = Problem(rows, amplitude**2 * kernel.default_variances())
-        solution = _least_ridge(problem, fresh, noise * reference, _LEAST_NOISE * reference)
-        misfit = fresh.misfit(solution.weights) / reference
+        solution = _least_ridge(problem, fresh, noise * reference, reference)
         fields = self.probed_features() @ solution.weights
+        # What a small shape does to the field is far less than its own values.
+        inside = float((fields + known[..., 0]).std(0).nan_to_num(0).max())
+        reference = max(min(reference, _BOUNDARY_EXCESS * inside), _SMALL_PART * amplitude)
+        misfit = fresh.misfit(solution.weights) / reference
         return Attempt(problem, fresh, solution, amplitude, reference, misfit, fields)
 
     def _grow(self, found: Attempt) -> bool:
@@ -182,32 +195,35 @@ class Refinement:
 
 
 class Progress:
-    """Says when a misfit is small enough, or when more work gains too little.
+    """Says when a misfit is small enough, or when more work gains too little."""
 
-    Without a `tolerance`, it is content with a misfit that rises from `least` with the dictionary's size.
-    """
-
-    def __init__(self, tolerance: float | None, least: float = _TOLERANCE) -> None:
-        self.tolerance, self.least = tolerance, least
+    def __init__(self, tolerance: float | None) -> None:
+        self.tolerance = tolerance
         self.best, self.size, self.idle_rounds = math.inf, 0, 0
 
-    def is_over(self, misfit: float, grid: Discretisation) -> bool:
+    def target(self, size: float, least: float = _TOLERANCE, loosest: float = _LOOSEST) -> float:
+        """The misfit to reach. Without a tolerance, it rises with the dictionary's size between these limits."""
+        eased = _TOLERANCE * (size / _CHEAP) ** _EASING
+        return self.tolerance or max(min(eased, loosest), least)
+
+    def is_over(self, misfit: float, target: float, grid: Discretisation, is_detail: bool = False) -> bool:
+        """With `is_detail`, the misfit is in such fine detail that the field no longer changes."""
         size = grid.kernel.dictionary_size
         gains_little = misfit > self.best * min(_LEAST_GAIN, (self.size / size) ** _LEAST_ORDER)
         has_begun = misfit < 0.3 or (size > 1.5 * _CHEAP and not grid.grows_band)
-        is_idle = gains_little and has_begun and size > _CHEAP / 2
+        is_idle = (gains_little or is_detail) and has_begun and size > _CHEAP / 2
         self.idle_rounds = self.idle_rounds + 1 if is_idle else 0
         self.best, self.size = min(self.best, misfit), size
-        eased = min(_TOLERANCE * (size / _CHEAP) ** _EASING, _LOOSEST)
-        return misfit <= (self.tolerance or max(eased, self.least)) or self.idle_rounds >= 2
+        return misfit <= target or self.idle_rounds >= 2
 
 
-def _least_ridge(problem: Problem, fresh: Collocation, noise: float, least: float) -> Solution:
+def _least_ridge(problem: Problem, fresh: Collocation, noise: float, reference: float) -> Solution:
     """Where the ridge, and not the dictionary, sets the misfit, a smaller one may do better."""
+    if problem.is_large and problem.rounding < _USEFUL_NOISE * reference:
+        noise = max(noise, problem.rounding)  # Cholesky is three times as quick.
+    least = _LEAST_NOISE * reference if problem.can_afford_qr else problem.rounding
     solution = problem.solve(noise)
-    while solution.noise > max(least, problem.least_noise):
-        if solution.weight_size * solution.noise <= _RIDGE_SHARE * solution.misfit:
-            break
+    while solution.noise > least and solution.weight_size * solution.noise > _RIDGE_SHARE * solution.misfit:
         closer = problem.solve(max(solution.noise / 100, least))
         if fresh.misfit(closer.weights) > _LEAST_GAIN * fresh.misfit(solution.weights):
             break
@@ -217,5 +233,6 @@ def _least_ridge(problem: Problem, fresh: Collocation, noise: float, least: floa
 
 def _varying_part(rows: Collocation, num_constants: int) -> float:
     """The size of the targets less what constants explain."""
-    constants = rows.matrix[:, rows.matrix.shape[1] - num_constants :]
-    return root_mean_square(rows.targets - constants @ (torch.linalg.pinv(constants) @ rows.targets))
+    constants = rows.matrix[:, rows.matrix.shape[1] - num_constants :] / rows.emphasis.unsqueeze(-1)
+    targets = rows.targets / rows.emphasis
+    return root_mean_square(targets - constants @ (torch.linalg.pinv(constants) @ targets))

@@ -17,41 +17,50 @@ from ..observations.rows import Rows
 from ..spectral.tensors import from_bits
 from .collocation import Collocation, root_mean_square
 from .dictionary import Dictionary, widening
-from .discretisation import FRESH_SHARE, Discretisation
-from .evidence import Given
+from .evidence import Given, Point
 from .newton import Optimum
 from .parameters import PARAMETER_NOISE, PARAMETER_ROWS, scan_parameters
-from .refinement import Problem, Progress
+from .refinement import Problem, Progress, Refinement
 from .regression import Model
 from .source_variances import Key, SourceVariances
 from .task import Request
 from .variances import Joined, Spectrum, Variances
 
-_TOLERANCE = 1e-5  # Of the field's size, where that is cheap.
-_NOISE_SHARE = 0.2  # Of the tolerance: the least deviation of a condition's row.
-_FIRST_NOISE = 1e-2  # With less, a coarse dictionary's own limits would seem to leave nothing open.
-_MOST_ROUNDS = 10
-_BAND_SHARE = 1 / 3  # A learned measure falls off slowly, so it starts at this share of a sharp band's end.
+# The deviation of a condition's row starts at the first of these, and is at least the second. With less, a
+# coarse dictionary's own limits would seem to leave nothing open. Each round may lower it by the third.
+_FIRST_NOISE, _FIRST_LEAST_NOISE, _TIGHTENING = 1.0, 0.03, 30.0
+# Conditions should hold to the first share of the measurements' noise, or in a large dictionary the second.
+_NOISE_SHARES = (0.01, 0.1)
+_TOLERANCES = (1e-9, 1e-4, 3e-3)  # The range of the first of those, and the end of the second.
+_MOST_ROUNDS, _SETTLED = 10, 20.0  # A round that gains more nats is followed by another.
 _WAVES_BESIDE_SOURCES = 400
-_SCAN_WORK = 3e10  # Multiplications.
+_OUTER_BAND, _RESOLVED = 0.9, 0.5  # A band widens if its last tenth has so many degrees of freedom.
+_SCAN_NOISE, _SCAN_WORK = 1e-2, 3e10  # The latter in multiplications.
 
 
 class RegionDictionary(Dictionary):
-    """The dictionary of `grid`, which has met the conditions alone, for the measurements of `request`.
+    """The dictionary of a `refinement`, which has met the conditions alone, for the measurements of `request`.
 
     Args:
-        kernel: That of `grid`, with the outputs that were measured.
+        kernel: That of the refinement, with the outputs that were measured.
         tolerance: The misfit of the conditions to reach, or None to weigh it against the work.
+
+    Attributes:
+        has_band: Whether the exponentials must meet the conditions too. They then fill a band evenly, and
+            are not drawn from the learned measure.
     """
 
     kernel: RegionKernel
 
     def __init__(
-        self, grid: Discretisation, kernel: RegionKernel, request: Request, tolerance: float | None
+        self, refinement: Refinement, kernel: RegionKernel, request: Request, tolerance: float | None
     ) -> None:
-        self.grid, self.progress = grid, Progress(tolerance, _TOLERANCE)
-        self.least_noise = (_NOISE_SHARE * (tolerance or _TOLERANCE)) ** 2
-        self.noise, self.num_given, self.rounds = _FIRST_NOISE**2, grid.num_waves if grid.grows_band else 0, 0
+        self.grid = grid = refinement.grid
+        self.progress, self.rounds, self.wants_wider = Progress(tolerance), 0, False
+        self.reachable = 0.0 if refinement.is_met else 2 * refinement.best.misfit
+        self.has_band = grid.grows_band and len(refinement.best.problem.rows) > 0
+        if self.has_band:
+            grid.widen(min(2 * len(request.data.x), grid.most_features / 3))
         self.source_values: dict[Key, float] = {}
         _share_parameters(grid.kernel, kernel)
         task, mean = request.task_for(kernel, has_constant=bool(kernel.num_constants))
@@ -59,6 +68,22 @@ class RegionDictionary(Dictionary):
         self.boundary_mean.load_state_dict(mean.state_dict())
         super().__init__(kernel, mean, task)
         self._adopt_size_of_conditions()
+        # Where the field cancels most of the particular solution, the conditions are judged by what remains.
+        values, known = task.data.values / task.sizes[task.data.outputs], mean.residual(task.data).values
+        self.unit = min(
+            max(
+                root_mean_square(values) / (root_mean_square(known / task.sizes[task.data.outputs]) or 1),
+                1e-3,
+            ),
+            1.0,
+        )
+        self.noise, self.least_noise, self.loss = (
+            _FIRST_NOISE * self.unit,
+            _FIRST_LEAST_NOISE * self.unit,
+            math.inf,
+        )
+        if self.has_band and refinement.best.misfit > 1e-10:
+            self.noise = self.least_noise = min(10 * refinement.best.misfit * self.unit, self.least_noise)
 
     def add_constants(self) -> None:
         self.grid.kernel.space.frame.field_scale.copy_(self.kernel.space.frame.field_scale)
@@ -67,17 +92,17 @@ class RegionDictionary(Dictionary):
     def _adopt_size_of_conditions(self) -> None:
         """The field is at least as large as the conditions say, even if the measurements vary less."""
         self._place()
-        if (size := root_mean_square(self.conditions.targets)) > 1:
-            self.kernel.space.frame.field_scale.mul_(size)
+        self.size = max(root_mean_square(self.conditions.targets / self.conditions.emphasis), 1.0)
+        if self.size > 1:
+            self.kernel.space.frame.field_scale.mul_(self.size)
             self.add_constants()
             self._place()
 
-    def spread_for(self, points: int) -> float:
-        return max(super().spread_for(points), _BAND_SHARE * self.grid.spread)
-
     def reset(self, spread: float) -> None:
         self.source_values = {}
-        if self.kernel.options["has_exponentials"]:
+        if self.has_band:
+            self.grid.kernel.offsets = self.grid.band_offsets()
+        elif self.kernel.options["has_exponentials"]:
             self.sampler = self.grid.kernel.sampler(spread, self.task.seed)
 
     def find_parameters(self, spread: float) -> None:
@@ -89,7 +114,7 @@ class RegionDictionary(Dictionary):
     def _rough_loss(self) -> float:
         data, kernel = self.task.data.at_most(PARAMETER_ROWS), self.kernel
         conditions = Collocation(self.grid.kernel, self.boundary_mean, self.conditions.sites)
-        solution = Problem(conditions, kernel.default_variances()).solve(_FIRST_NOISE)
+        solution = Problem(conditions, kernel.default_variances()).solve(_SCAN_NOISE)
         rows = Rows.measured(self.mean.residual(data), self.task.sizes)
         features = rows.of(feature_table(kernel.dictionary(), rows.x, rows.columns))
         root = solution.ridge.times_root(features * solution.ridge.deviations)
@@ -99,8 +124,15 @@ class RegionDictionary(Dictionary):
 
     def draw(self, most_features: float, rows: int, noise: float) -> Variances:
         grid, parts = self.grid, list[Variances]()
-        if self.kernel.options["has_exponentials"]:
-            self._draw_exponentials(most_features, rows, noise)
+        if self.wants_wider:
+            learned, self.wants_wider = grid.kernel.offsets - grid.band_offsets(), False
+            grid.widen(min(grid.room, 2.0) * grid.num_waves)
+            grid.kernel.offsets = learned + grid.band_offsets()
+        if self.kernel.options["has_exponentials"] and not self.has_band:
+            if grid.kernel.sources and not grid.grows_band:
+                most_features = min(most_features, _WAVES_BESIDE_SOURCES + rows)
+            room = grid.most_features * (2 / 3 if grid.kernel.sources else 1)
+            grid.kernel.draw(self.sampler, min(most_features, room), rows, noise)
         self._place()
         if self.kernel.drawn():
             parts.append(Spectrum(self.kernel))
@@ -108,18 +140,14 @@ class RegionDictionary(Dictionary):
             parts.append(self._source_variances())
         if len(self.conditions):
             model = Model(grid.kernel, self.boundary_mean, self.conditions.rows, self.task.errors, True)
-            self.given = Given(model, self.least_noise, self.noise, self.kernel.default_variances().sqrt())
+            self.given = Given(
+                model,
+                self.least_noise**2,
+                self.noise**2,
+                self.kernel.default_variances().sqrt(),
+                len(self.conditions),
+            )
         return self.constrained(Joined(parts))
-
-    def _draw_exponentials(self, most_features: float, rows: int, noise: float) -> None:
-        grid, oversampling = self.grid, 1.0
-        if len(self.conditions) and grid.grows_band:  # They must meet the conditions too.
-            rows, noise = rows + self.num_given, min(noise, self.least_noise)
-            most_features, oversampling = math.inf, 2 * grid.oversampling
-        if grid.kernel.sources and not grid.grows_band:
-            most_features = min(most_features, _WAVES_BESIDE_SOURCES + rows)
-        room = grid.most_features * (2 / 3 if grid.kernel.sources else 1)
-        grid.kernel.draw(self.sampler, min(most_features, room), rows, noise, oversampling)
 
     def _place(self) -> None:
         """Put the sources and the boundary points, and show the measured outputs the same dictionary."""
@@ -144,33 +172,56 @@ class RegionDictionary(Dictionary):
         return variances
 
     def refine(self, optimum: Optimum) -> None:
-        """Refine where the measured field misses the conditions at fresh points."""
+        """Refine where the measured field misses the conditions at fresh points, and hold it closer to them."""
         super().refine(optimum)
         if self.given is None:
             return
         grid, point = self.grid, optimum.point
         weights = point.weights[: self.kernel.dictionary_size]
-        fresh = Collocation(grid.kernel, self.boundary_mean, grid.sites(FRESH_SHARE))
-        own = (
-            Collocation(grid.kernel, self.boundary_mean, self.conditions.sites)
-            if optimum.parameters.numel()
-            else self.conditions
+        fresh = Collocation(grid.kernel, self.boundary_mean, grid.fresh_sites())
+        self.misfit = misfit = fresh.misfit(weights)
+        self.rounds += 1
+        target = self.unit * max(
+            self.progress.target(1.5 * self.kernel.dictionary_size, *self._tolerances(point)), self.reachable
         )
-        self.misfit = fresh.misfit(weights)
-        self.rounds, self.num_given = self.rounds + 1, max(self.num_given, point.num_given)
-        self.noise = min(max(float(point.noise[-1]), self.misfit**2), _FIRST_NOISE**2)
-        self.is_settled = self.progress.is_over(self.misfit, grid) or self.rounds >= _MOST_ROUNDS
-        if not self.is_settled:
-            is_finer = grid.refine(fresh, weights, own.misfit(weights))
-            self.is_settled = not (is_finer or grid.grows_band or optimum.gain > 3)
+        is_over = self.progress.is_over(misfit, target, grid)
+        is_tight = self.least_noise <= _TIGHTENING * target
+        is_narrow = self.has_band and grid.room > 1 and self._outer_freedom(point) > _RESOLVED
+        # The dictionary is what limits the fit if the evidence wants the conditions loose, or they are missed.
+        is_coarse = point.noise[-1] > (2 * self.least_noise) ** 2 or 3 * misfit > self.least_noise
+        has_grown = (is_coarse and not is_over or is_narrow) and self._grow(fresh, weights, optimum)
+        is_moving = self.loss - point.loss > _SETTLED or not (is_tight or is_coarse)
+        self.is_settled = self.rounds >= _MOST_ROUNDS or not (has_grown or is_moving)
+        self.noise, self.loss = min(math.sqrt(float(point.noise[-1])) / 3, _FIRST_NOISE), point.loss
+        self.least_noise = max(min(self.least_noise, misfit) / _TIGHTENING, target / 3)
 
-    def finish(self, optimum: Optimum, most_features: float) -> SolutionMean:
+    def _tolerances(self, point: Point) -> tuple[float, float]:
+        """The misfit to reach with a small dictionary, and with a large one."""
+        measured = self.task.data.outputs.unique()
+        noise = math.sqrt(float(point.noise[measured].min())) / self.size / self.unit
+        least = min(max(_NOISE_SHARES[0] * noise, _TOLERANCES[0]), _TOLERANCES[1])
+        return least, min(max(_NOISE_SHARES[1] * noise, _TOLERANCES[1]), _TOLERANCES[2])
+
+    def _outer_freedom(self, point: Point) -> float:
+        """The degrees of freedom that the measurements give to the finest exponentials."""
+        radii = from_bits(self.kernel.exponent_bits).flatten(1).norm(dim=1)
+        freedom = point.rows.by_node(point.resolution)[: len(radii)]
+        return float(freedom[radii > radii.quantile(_OUTER_BAND)].sum())
+
+    def _grow(self, fresh: Collocation, weights: Tensor, optimum: Optimum) -> bool:
+        grid, room, own = self.grid, self.grid.room, self.conditions
+        if optimum.evidence.params.trainable():
+            own = Collocation(grid.kernel, self.boundary_mean, own.sites)
+        self.wants_wider = self.has_band and room > 1
+        return grid.refine(fresh, weights, own.misfit(weights)) or self.wants_wider
+
+    def finish(self, optimum: Optimum, covariance: Tensor, most_features: float) -> SolutionMean:
         """Condition the kernel, and hand it the mean's constant."""
         kernel, size = self.kernel, self.kernel.dictionary_size
         evidence, point = optimum.evidence, optimum.point
         uncertainty = evidence.variances.jacobian().uncertainty(optimum.coefficient_covariance())
         excess = widening(uncertainty).repeat_interleave(point.rows.widths)
-        moved = self._moved_weights(optimum)
+        moved = self._moved_weights(optimum, covariance)
         centre, root = torch.zeros_like(point.weights), identity(len(point.weights), excess)
         if (count := point.num_given) > 0:
             features = point.rows.features[:count] * point.ridge.deviations
@@ -190,11 +241,11 @@ class RegionDictionary(Dictionary):
             weights[-self.kernel.num_constants :] = self.mean.constant / from_bits(self.kernel.constant_bits)
         return weights
 
-    def _moved_weights(self, optimum: Optimum) -> Tensor:
+    def _moved_weights(self, optimum: Optimum, covariance: Tensor) -> Tensor:
         """Those (steps, F) of the field, where the equation's parameters are a deviation off."""
         evidence, point = optimum.evidence, optimum.point
         steps, found = (
-            parameter_steps(optimum.parameter_covariance()),
+            parameter_steps(covariance),
             [point.weights[:0].outer(point.weights)],
         )
         for step in [*steps.T, *-steps.T]:

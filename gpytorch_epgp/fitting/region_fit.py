@@ -25,7 +25,7 @@ from .unmeasured import weights_and_root
 
 _MOST_FEATURES, _MOST_WITH_DATA = 6000, 2400  # Learning factors them many times.
 _GOOD_ENOUGH = 1e-5  # A dictionary with this misfit needs no rival.
-_ROUGH = 1e-3  # Measurements take over once the conditions alone hold this well.
+_ROUGH, _FINE = 1e-3, 1e-4  # Measurements take over at this misfit: the first if parameters will still move.
 _BEFORE, _AFTER = 0.1, 0.3  # Conditions hold for these shares of the measurements' duration beyond them.
 
 
@@ -66,10 +66,10 @@ class RegionFit:
     def trained(self, request: Request) -> Fitted:
         """The prior that the conditions leave, with the measurements' spectrum, noise and parameters."""
         grids = self._grids(self._wanted(request.data), request.data.x.device, is_measured=True)
-        grid = self._best(grids, _ROUGH).grid
-        grid.resolve(request.data.at_most(5000).coordinates.cpu().numpy())
-        kernel = grid.kernel.with_outputs(self.outputs, self.indexed)
-        return Search(RegionDictionary(grid, kernel, request, self.tolerance)).finish()
+        refinement = self._best(grids, _ROUGH if self.options.get("learn") else _FINE)
+        refinement.grid.resolve(request.data.at_most(5000).coordinates.cpu().numpy())
+        kernel = refinement.kernel.with_outputs(self.outputs, self.indexed)
+        return Search(RegionDictionary(refinement, kernel, request, self.tolerance)).finish()
 
     def _wanted(self, data: Observations) -> np.ndarray:
         """Points that the dictionary must reach."""

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import scipy.linalg
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +13,7 @@ from ..bases.feature_map import Basis, feature_table
 from ..guards import checks_together
 from ..kernels import MeasureKernel, SolutionMean
 from ..linalg.blocks import gram
+from ..linalg.pivoting import independent_columns
 from ..linalg.ridge import Ridge
 from ..observations.reading_errors import ReadingErrors
 from ..observations.rows import Rows
@@ -88,11 +88,7 @@ class Regression(NamedTuple):
 
         That is for weights with the `deviations` (F,). Conditions at thousands of points leave few of them.
         """
-        scaled = self.features * deviations
-        if len(scaled) > 2 * len(deviations):
-            scaled = torch.linalg.qr(scaled, "r").R
-        upper, order = scipy.linalg.qr(scaled.cpu().numpy(), mode="r", pivoting=True, check_finite=False)
-        pivots = self.classes.new_tensor(order[: (abs(upper.diagonal()) > least).sum()])
+        pivots = independent_columns(self.features * deviations, least)
         basis = torch.linalg.qr(torch.cat([self.features[:, pivots], self.values.unsqueeze(-1)], 1)).Q.T
         return self._replace(
             features=basis @ self.features,

@@ -16,6 +16,7 @@ from ..observations.rows import Rows
 from .dictionary import Dictionary
 from .evidence import Evidence, Point
 from .newton import Optimum, minimise
+from .profiles import profiles
 from .regression import Model
 from .task import LEAST_NOISE, NOISE_SCATTER, Fitted
 
@@ -23,6 +24,7 @@ from .task import LEAST_NOISE, NOISE_SCATTER, Fitted
 _ROUNDS, _GROWTH, _TOLERANCE = ((200, 1000, 1.0), (500, 2000, 0.5)), 4, 0.3
 _OFFSET_ROUNDS = 4  # Repeats of the second round, in which the groups' own deviations settle.
 _SETTLED = 10.0  # A round on all rows that gains fewer nats needs no other after it.
+_LOWER, _MOST_MOVES = 1.0, 3  # The nats that are worth moving the parameters for, and how often.
 _FIRST_NOISE = 1e-3  # A relative variance.
 _VISIBLE_NOISE = 1e-8  # The least that hides detail.
 # Later rounds have so many features per row, within a range, if their Gram matrix takes no more work.
@@ -95,12 +97,25 @@ class Search:
         if rows > 2 * _ROUNDS[-1][0] and self.noise > _VISIBLE_NOISE and has_room:
             self._look_finer()
         self._settle(_most_features(rows))
-        dictionary, _, optimum = self.last
-        covariance, noise = optimum.parameter_covariance(), self.point.noise[: len(task.sizes)]
-        mean = dictionary.finish(optimum, _most_features(rows))
+        covariance = self._parameter_covariance()
+        (dictionary, _, optimum), noise = self.last, self.point.noise[: len(task.sizes)]
+        mean = dictionary.finish(optimum, covariance, _most_features(rows))
         return Fitted(
             self.kernel, mean, noise * task.sizes.square(), self.point.loss, covariance, task.errors
         )
+
+    def _parameter_covariance(self) -> Tensor:
+        """That of the raw parameters. If their profiles lead to a lower optimum, the search moves there."""
+        most = _most_features(len(self.data.values))
+        for _ in range(_MOST_MOVES):
+            covariance, lowest = profiles(self.last.optimum)
+            if lowest.point.loss > self.point.loss - _LOWER:
+                return covariance
+            lowest.evidence.assign(lowest.point.vector)
+            self.last = self.last._replace(optimum=lowest)
+            self._go_on(self.data, most)
+            self._settle(most)
+        return profiles(self.last.optimum).covariance
 
     def _go_on(self, data: Observations, most_features: float) -> None:
         self.last = self._round(self.last.dictionary, self.last.optimum.log_noise, data, most_features)
@@ -144,7 +159,8 @@ class Search:
         measured = Model(kernel, dictionary.mean, lambda: rows, task.errors)
         evidence = Evidence(measured, variances, task, parameters, given, self.scatter)
         width = kernel.dictionary_size
-        work = min(len(rows), width) ** 2 * (max(len(rows), width) if parameters else width)
+        count = len(rows) + (0 if given is None else min(given.count, width) // 2)
+        work = min(count, width) ** 2 * (max(count, width) if parameters else width)
         steps = min(max(int(_ROUND_WORK / work), _STEPS[0]), _STEPS[1])
         optimum = minimise(evidence, log_noise, steps, tolerance)
         dictionary.refine(optimum)

@@ -22,6 +22,7 @@ from .variances import Jacobian
 _FREEDOM = 3.0
 _SHARE = 1 / 8  # Of the field's variance, for one source as coarse as its shape.
 _CORNER_OCTAVE = 0.25  # Corners span ten times as many octaves as cells do.
+_STATED_LEVEL = 8.0
 _LOG_RANGE = 150.0
 # The scale of each kind of term, in e-folds of the variance.
 SCALES = {
@@ -86,6 +87,8 @@ class SourceVariances:
         totals = (self.log_variances().exp() * powers) @ self.design[:, numbers]
         coefficients = self._coefficients.clone()
         coefficients[numbers] += (_SHARE / len(numbers) / totals).log().nan_to_num(0, 0).clamp_min(0)
+        if ("stated",) in self.keys:
+            coefficients[self.keys.index(("stated",))] = _STATED_LEVEL
         self.assign(coefficients)
 
     def coefficients(self) -> Tensor:
@@ -125,7 +128,10 @@ def _nodes_of(number: int, placement: Placement, mesh: Mesh) -> _Nodes:
         coarsest[own], largest[own] = sizes[own].max(), poles.variances[own].max()
     octaves = np.log2(coarsest / sizes) * np.where(is_corner, _CORNER_OCTAVE, 1)
     periods = 1 + np.abs(rates) * mesh.layout.duration / (2 * math.pi)
-    is_stated = np.array([bool(patch.conditions) for patch in mesh.patches] + [False] * len(mesh.corners))
+    is_stated = np.array(
+        [bool(patch.conditions) for patch in mesh.patches]
+        + [all(patch.conditions for patch, _ in corner.ends) for corner in mesh.corners]
+    )
     variances = _SHARE * poles.variances / largest / periods
     kinds = np.full(len(shapes), number)
     return _Nodes(

@@ -78,6 +78,9 @@ class Request:
         data, parts = self.data, solution_kernels(kernel.to(self.data.x))
         has_constant &= len(data.at_most(1000).x.unique(dim=0)) >= _POINTS_FOR_A_MEAN
         mean = SolutionMean(parts[0], constant=has_constant).to(data.x)
+        if parts[0].general_system.has_source and not parts[0].is_conditioned:
+            parts[0].adopt_units(data)
+            parts[0].centre_particular_solution()
         mean.centre_on(data)
         variation = self.variation(mean)
         sizes = [part.adopt_units(variation) for part in parts][0]

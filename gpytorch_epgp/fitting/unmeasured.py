@@ -14,8 +14,10 @@ from .refinement import Attempt, Refinement, Solution
 
 _SKETCH = 64  # Random columns that stand for the error of a field that is determined.
 _OPEN = 1e-3  # A posterior deviation of this share of the prior's is more than the misfit explains.
-_NO_MISFIT, _LEAST_MISFIT, _COARSE_NOISE = 1e-11, 1e-13, 1e-5
+_LOOSENESS, _AMPLIFICATION = 20.0, 5.0
+_LEAST_MISFIT, _COARSE_NOISE = 1e-13, 1e-5
 _MISFIT_GAIN, _AMPLIFIED = 2.0, 0.1  # The error inside, and that of weakly seen solutions, per misfit.
+_SLOW_GAIN = 10.0  # The change counts in full unless the misfit fell by more than this.
 _CHANGE_NOISE = 0.1  # The change between two dictionaries is followed to this share of its size.
 
 
@@ -30,21 +32,23 @@ def weights_and_root(refinement: Refinement, seed: int) -> tuple[Tensor, Tensor]
     misfit = max(found.misfit, _LEAST_MISFIT) * found.reference
     first_sketch, second_sketch = _sketches(deviations, seed)
 
-    # Where there was nothing to fit, the dictionary is too coarse to meet the conditions any closer.
-    is_coarse = found.misfit < _NO_MISFIT
-    loose = found.problem.solve(_COARSE_NOISE * found.amplitude) if is_coarse else solution
+    # The dictionary meets the conditions no closer for what they leave open than it does for the field.
+    loose = found.problem.solve(max(_LOOSENESS * misfit, _COARSE_NOISE * found.amplitude))
     open_shares = (fields @ loose.root_times(first_sketch)).norm(dim=-1) / (fields * deviations).norm(dim=-1)
-    if open_shares.nan_to_num(0).max() > max(_OPEN, 3 * misfit / found.amplitude):
-        solution = loose if is_coarse else _with_largest_ridge(found)
-        left_open = solution.weight_size * solution.root_times(identity(len(deviations), deviations))
+    if open_shares.nan_to_num(0).max() > max(_OPEN, _AMPLIFICATION * loose.noise / found.amplitude):
+        solution = _with_largest_ridge(found, loose)
+        left_open = solution.weight_size * loose.root_times(identity(len(deviations), deviations))
     else:
         gain = _AMPLIFIED * misfit * math.sqrt(len(found.problem.rows)) / solution.noise
         left_open = max(gain, 1.0) * solution.root_times(first_sketch)
 
     missed = _MISFIT_GAIN * misfit / found.amplitude * deviations.unsqueeze(-1) * second_sketch
     parts = [left_open, missed]
-    if refinement.rival_fields is not None:
-        parts.append(_weights_of(refinement.rival_fields - found.fields, fields, deviations))
+    if refinement.rival is not None:
+        # If the other dictionary was far worse, the change is mostly its own error.
+        rival_misfit, rival_fields = refinement.rival
+        share = min(math.sqrt(_SLOW_GAIN * found.misfit / rival_misfit), 1.0) if rival_misfit else 1.0
+        parts.append(_weights_of(share * (rival_fields - found.fields), fields, deviations))
     return solution.weights, torch.cat(parts, 1)
 
 
@@ -55,9 +59,11 @@ def _sketches(like: Tensor, seed: int) -> Tensor:
     return normal.to(like) / math.sqrt(_SKETCH)
 
 
-def _with_largest_ridge(found: Attempt) -> Solution:
+def _with_largest_ridge(found: Attempt, loose: Solution) -> Solution:
     """The solution with the largest ridge that costs little. A smaller one makes an open field wild."""
     best = found.solution
+    if loose.misfit < 2 * best.misfit:
+        return loose
     for share in (1e-1, 1e-2, 1e-3, 1e-4):
         if (noise := share * best.misfit) < 3 * best.noise:
             break

@@ -11,11 +11,13 @@ from numpy import ndarray
 
 from .layout import Layout
 from .patches import Patch
+from .regularity import regularity_at
 
 _TAPER = 2.5  # The nearest of N poles is about exp(-_TAPER * sqrt(N)) of the furthest away.
 _FIRST_ROOT, _ROOT_STEP = 3.0, 2.0  # The square root of their number, and how it grows.
 _ZIGZAG = 0.15  # Poles step this share of the wedge to either side, so that pairs act as dipoles.
 _NEAREST = 30.0  # In the layout's hairs.
+_LEAST_AMPLITUDE = 1e-8  # Where r^regularity is smaller, rounding would swamp it.
 _ANGLES = 720
 
 
@@ -27,6 +29,7 @@ class Corner:
         ends: Each of those patches, and which of its ends (0 or 1) it is.
         direction, opening: The middle of the wedge outside the region, and half its angle.
         length, nearest: The range of the poles' distances.
+        regularity: That of the field there.
     """
 
     point: ndarray
@@ -36,10 +39,16 @@ class Corner:
     direction: float = 0.0
     opening: float = math.pi
     root: float = _FIRST_ROOT
+    regularity: int = 0
 
     @property
     def is_notch(self) -> bool:
         return self.opening < 0.45 * math.pi
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the nearest poles are already lost in rounding."""
+        return len(self.distances()) <= 0.95 * self.root**2
 
     def distances(self, density: float = 1, shift: float = 0) -> ndarray:
         """Those of the poles, or of `density` times as many points, from the nearest on."""
@@ -56,8 +65,8 @@ class Corner:
         return self.point + distances[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
 
     def refine(self) -> bool:
-        """Add poles, unless the nearest ones are already lost in rounding."""
-        has_room = len(self.distances()) > 0.95 * self.root**2
+        """Add poles, unless it is full."""
+        has_room = not self.is_full
         self.root += _ROOT_STEP * has_room
         return has_room
 
@@ -81,6 +90,10 @@ def find_corners(
                 corner.length = min(corner.length, 0.7 * float(patch.sizes[0]))
     if len(layout.space) == 1:
         return [each for each in corners if each.ends[0][0].conditions]
+    for corner in corners:
+        corner.regularity = regularity_at(layout.system, corner.point, 1e4 * layout.hair)
+        if corner.regularity:
+            corner.nearest = max(corner.nearest, layout.length * _LEAST_AMPLITUDE ** (1 / corner.regularity))
     return [each for each in corners if _find_wedge(each, depth)]
 
 

@@ -33,7 +33,7 @@ def open_sides(system: PDESystem) -> ndarray:
 class Layout:
     """The region of `system` around the box `core` (2, n). Conditions' planes close what it leaves open.
 
-    With `is_whole`, the window holds all places from which a disturbance can reach the core, however far.
+    With `is_whole`, the window holds all places from which much can reach the core, however far they are.
 
     Attributes:
         time: The column of time, if there is one and the region does not change with it.
@@ -99,7 +99,8 @@ class Layout:
         width = float(np.diff(self.core[:, axis])[0])
         if self.clock is not None:
             distance = travel(self.system, self.clock, axis, self.duration)
-            return min(max(distance, _MARGIN * width), np.inf if is_whole else _WIDEST_MARGIN * width)
+            margin = min(max(distance, _MARGIN * width), _WIDEST_MARGIN * width)
+            return max(margin, distance / (2 if self.diffuses else 1)) if is_whole else margin
         reaches_far = self.is_steady_and_open and self.has_sources and not self.oscillates
         return self.length * (_FAR.get(len(self.space), _MARGIN) if reaches_far else _MARGIN)
 

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from .corners import Corner, find_corners
 from .layout import Layout
 from .patches import Patch, find_patches
+from .regularity import least_regularity
 from .spots import find_spots
 
 _DEPTH = 2.0  # A pole lies this many of its cell's sizes away, where the outside has room.
@@ -21,6 +22,7 @@ _FIRST_CELLS = 4  # Along the longest side of the region, and half as many acros
 _NARROW_LEVELS = 4
 _FAR_CELL = 0.7  # Beyond the core, cells grow to this share of their distance from it.
 _CORNER_POWER = 0.25  # The prior variance of a corner's pole goes as this power of its distance.
+_GRADING, _GRADING_PASSES = 5.0, 12
 _OUTLINE_POINTS = 1500
 _SMALL_HOLE = 0.5  # Of the region.
 
@@ -34,6 +36,7 @@ class Poles(NamedTuple):
         variances: Before any data is seen.
         shapes: The shape that each belongs to, or -1 for the corners.
         owners: The number of its patch; those of the corners follow the patches'.
+        regularities: That of the field near each.
     """
 
     points: ndarray
@@ -42,10 +45,11 @@ class Poles(NamedTuple):
     variances: ndarray
     shapes: ndarray
     owners: ndarray
+    regularities: ndarray
 
     @classmethod
     def joined(cls, parts: Sequence[Poles], dimension: int) -> Poles:
-        none = cls(*np.zeros((2, 0, dimension)), *np.zeros((4, 0)))
+        none = cls(*np.zeros((2, 0, dimension)), *np.zeros((5, 0)))
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
     def select(self, index: ndarray) -> Poles:
@@ -62,6 +66,7 @@ class Mesh:
 
     def __init__(self, layout: Layout, mirrors: Sequence[tuple[int, float]], has_sources: bool) -> None:
         self.layout, self.has_sources = layout, has_sources
+        self.regularity = least_regularity(layout.system) if has_sources and layout.time is None else 0
         self.mirrors = [(layout.space.index(axis), position) for axis, position in mirrors if has_sources]
         has_pulses, size = has_sources and layout.diffuses, len(layout.space)
         self.patches = [
@@ -79,6 +84,8 @@ class Mesh:
         for spot in self.spots:
             while spot.patch.split(spot.patch.holding(spot.cube) & (spot.patch.sizes > spot.size / 2)):
                 pass
+        if self.spots:
+            self._grade()
         for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.time is None else 0):
             # Where the outside is narrow, poles lie close, and larger cells would have too few points.
             outline = self._outline()
@@ -110,11 +117,28 @@ class Mesh:
             if not patch.split(patch.sizes > 1.01 * np.maximum(size, _FAR_CELL * gaps)):
                 return
 
+    def _grade(self) -> None:
+        """Split the cells of a surface that are far larger than their neighbours.
+
+        Beside a small cell's pole, a large cell has too few points. Along an edge there are points enough.
+        """
+        patches = [patch for patch in self.sides if patch.face.dimension == 2]
+        for _ in range(_GRADING_PASSES if patches else 0):
+            centres = np.vstack([patch.centres()[0][patch.is_leaf] for patch in patches])
+            sizes = np.concatenate([patch.sizes[patch.is_leaf] for patch in patches])
+            tree, changed = KDTree(centres), False
+            for patch in patches:
+                near = tree.query_ball_point(patch.centres()[0], patch.sizes * patch.is_leaf)
+                smallest = np.array([sizes[numbers].min(initial=np.inf) for numbers in near])
+                changed |= patch.split(patch.sizes > _GRADING * smallest)
+            if not changed:
+                return
+
     def approach(self, points: ndarray, most_cells: int) -> None:
-        """Split the cells without conditions that measurements at `points` (N, space) can tell apart."""
+        """Split the cells that measurements at `points` (N, space) can tell apart."""
         tree = KDTree(np.unique(points, axis=0))
         for share in 2.0 ** np.arange(3, -2.1, -0.5):
-            for patch in (each for each in [*self.sides, *self.starts] if not each.conditions):
+            for patch in [*self.sides, *(each for each in self.starts if not each.conditions)]:
                 gaps = tree.query(patch.centres()[0], [min(2, tree.n)])[0][:, 0]
                 chosen = (patch.sizes > share * gaps) & patch.is_leaf
                 if self.num_cells + chosen.sum() * 2**patch.face.dimension <= most_cells:
@@ -159,7 +183,7 @@ class Mesh:
                 anchors + depths[:, None] * normals,
                 anchors,
                 shares,
-                np.minimum(shares, 1) ** size,
+                np.minimum(shares / patch.smallness, 1) ** size,
                 *self._labels(patch, len(anchors)),
             )
             parts.append(own.select(layout.holds(patch.face, anchors, normals) | ~patch.is_leaf))
@@ -185,14 +209,11 @@ class Mesh:
     def _of_corner(self, corner: Corner) -> Poles:
         shares = corner.distances() / self.layout.length
         anchors = np.tile(corner.point, (len(shares), 1))
-        labels = (
-            np.full(len(shares), -1),
-            np.full(len(shares), len(self.patches) + self.corners.index(corner)),
-        )
+        labels = np.outer([-1, len(self.patches) + self.corners.index(corner), corner.regularity], shares**0)
         return Poles(corner.poles(), anchors, shares, 0.1 * shares**_CORNER_POWER, *labels)
 
-    def _labels(self, patch: Patch, count: int) -> tuple[ndarray, ndarray]:
-        return np.full(count, patch.shape), np.full(count, self.patches.index(patch))
+    def _labels(self, patch: Patch, count: int) -> ndarray:
+        return np.outer([patch.shape, self.patches.index(patch), self.regularity], np.ones(count))
 
     def hole_centres(self) -> Poles:
         """One in the middle of each hole. From afar, a small hole shows only its first multipoles."""
@@ -223,6 +244,7 @@ class Mesh:
         changed += [
             each.refine() for each, flag in zip(self.corners, chosen[starts[-1] :], strict=True) if flag
         ]
+        self._grade()
         return any(changed)
 
 

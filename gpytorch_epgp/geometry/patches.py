@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -19,6 +19,7 @@ from .layout import Layout
 from .window import formula_variables
 
 _SEARCH_POINTS, _BISECTIONS = 400, 46
+_SMALL_SHAPE = 0.1  # Of the region. A smaller shape counts for as much as one of this size.
 _SHORTEST = 1e-9  # Of an edge. A shorter piece is rounding.
 
 
@@ -28,6 +29,7 @@ class Patch:
 
     Attributes:
         shape: Patches of one shape share a number.
+        smallness: The size of that shape, as a share of what counts as small; or 1 if it is not.
         lower, upper: (cells, dimension).
         lengths: The sides (cells, dimension) of each cell in space.
     """
@@ -35,6 +37,7 @@ class Patch:
     face: Face
     conditions: list[int]
     shape: int = 0
+    smallness: float = 1.0
 
     def __post_init__(self) -> None:
         self.lower, self.upper = np.zeros((1, self.face.dimension)), np.ones((1, self.face.dimension))
@@ -126,6 +129,8 @@ def time_range(layout: Layout, condition: Condition) -> tuple[float, float]:
 def _ever_applies(layout: Layout, condition: Condition, points: ndarray) -> bool:
     times = np.random.default_rng(0).uniform(*time_range(layout, condition), _SEARCH_POINTS)
     points = np.resize(points, (_SEARCH_POINTS, points.shape[1]))
+    if any(_vanishes(layout, condition, formula, points) for formula in condition.place.strict):
+        return False
     return len(points) > 0 and bool(within_limits(layout, condition, layout.with_time(points, times)).any())
 
 
@@ -146,7 +151,8 @@ def _number_shapes(patches: Sequence[Patch], layout: Layout) -> None:
     touches = (low[:, None] <= high + 1e4 * layout.hair).all(-1)
     shapes = connected_components(touches & touches.T & (numbers[:, None] == numbers))[1]
     for patch, shape in zip(patches, shapes, strict=True):
-        patch.shape = int(shape)
+        width = (high[shapes == shape].max(0) - low[shapes == shape].min(0)).max(initial=0)
+        patch.shape, patch.smallness = int(shape), min(width / layout.length / _SMALL_SHAPE, 1.0) or 1.0
 
 
 def _is_in(layout: Layout, face: Face, plane: tuple[int, float]) -> bool:
@@ -170,24 +176,45 @@ def _variables(layout: Layout, condition: Condition, points: ndarray) -> dict[sy
 
 
 def _pieces(layout: Layout, face: Face, conditions: Sequence[Condition]) -> list[Face]:
-    """An edge, cut wherever it leaves the boundary, a condition ends, or a value has a jump or a kink."""
-    if face.dimension != 1:
+    """A face, cut where a condition ends or a value has a jump or a kink; an edge also where it leaves the
+    boundary. A rectangle is cut only along its sides.
+    """
+    normals = layout.system.names.normals
+    switches = [(each, f) for each in conditions for f in _switches(each) if not f.has(*normals)]
+    switches = [(each, f) for each, f in switches if not _vanishes(layout, each, f, _samples(layout, face))]
+    if face.dimension == 1:
+        ends = _switching_places(layout, face, switches, is_edge=True)
+        return [face.part(a, b) if b - a < 1 else face for a, b in ends]
+    if face.dimension != 2 or face.surface or face.is_cut:
         return [face]
-    switches = [
-        (each, f) for each in conditions for f in _switches(each) if not f.has(*layout.system.names.normals)
-    ]
+    boxes = [face.box]
+    for axis in face.free:
+        others = [layout.system.names.positions[layout.space[k]] for k in face.free if k != axis]
+        line, (low, high) = np.tile(face.box.mean(0), (2, 1)), face.box[:, axis]
+        line[:, axis] = low, high
+        own = [(each, f) for each, f in switches if not f.has(*others)]
+        if len(ends := _switching_places(layout, replace(face, box=line), own, is_edge=False)) > 1:
+            is_axis, ranges = np.arange(len(line[0])) == axis, low + (high - low) * np.array(ends)
+            boxes = [np.where(is_axis, each[:, None], box) for box in boxes for each in ranges]
+    return [replace(face, box=box) for box in boxes]
+
+
+def _switching_places(
+    layout: Layout, line: Face, switches: Sequence[tuple[Condition, sympy.Expr]], is_edge: bool
+) -> list[tuple[float, float]]:
+    """The ranges along `line` between which some switch changes its sign."""
 
     def signs(cube: ndarray) -> ndarray:
-        points, normals = face.at(cube[:, None])
+        points, normals = line.at(cube[:, None])
         own = [np.real(evaluate(f, _variables(layout, each, points))) + 0 * cube > 0 for each, f in switches]
-        return np.stack([layout.holds(face, points, normals), *own])
+        return np.stack([layout.holds(line, points, normals) | (not is_edge), *own])
 
     # A very long edge has its features in the core, so that gets a grid of its own.
-    (start, end), grid = face.at(np.array([[0.0], [1.0]]))[0], np.linspace(1e-7, 1 - 1e-7, _SEARCH_POINTS)
-    if face.free:
-        low, high = layout.core[:, layout.space[face.free[0]]]
-        inner = np.linspace(low, high, _SEARCH_POINTS) - start[face.free[0]]
-        grid = np.unique(np.clip([*grid, *inner / (end - start)[face.free[0]]], grid[0], grid[-1]))
+    (start, end), grid = line.at(np.array([[0.0], [1.0]]))[0], np.linspace(1e-7, 1 - 1e-7, _SEARCH_POINTS)
+    if line.free:
+        low, high = layout.core[:, layout.space[line.free[0]]]
+        inner = np.linspace(low, high, _SEARCH_POINTS) - start[line.free[0]]
+        grid = np.unique(np.clip([*grid, *inner / (end - start)[line.free[0]]], grid[0], grid[-1]))
     found = signs(grid)
     kinds, places = np.nonzero(found[:, 1:] != found[:, :-1])
     lower, upper = grid[places], grid[places + 1]
@@ -196,7 +223,14 @@ def _pieces(layout: Layout, face: Face, conditions: Sequence[Condition]) -> list
         is_before = signs(middle)[kinds, np.arange(len(kinds))] == found[kinds, places]
         lower, upper = np.where(is_before, middle, lower), np.where(is_before, upper, middle)
     ends = itertools.pairwise([0.0, *np.unique(upper), 1.0])
-    return [face.part(a, b) if b - a < 1 else face for a, b in ends if b - a > _SHORTEST]
+    return [(a, b) for a, b in ends if b - a > _SHORTEST]
+
+
+def _vanishes(layout: Layout, condition: Condition, formula: sympy.Expr, points: ndarray) -> bool:
+    """Whether `formula` is zero at all `points` (N, space), but for rounding."""
+    step = 1e-2 * layout.length * np.cos(np.arange(len(layout.space)))
+    on, off = (np.abs(evaluate(formula, _variables(layout, condition, points + s))) for s in (0, step))
+    return bool(np.all(on < 1e-7 * off))
 
 
 def _switches(condition: Condition) -> Iterator[sympy.Expr]:

@@ -39,6 +39,14 @@ def probe_sites(layout: Layout) -> dict[int, list[Sites]]:
 def _spot_sites(layout: Layout, spot: Spot) -> Sites:
     points, normals = spot.patch.face.at(spot.cube)
     ones = np.ones(len(points))
-    sites = Sites(layout.with_time(points, spot.times), layout.with_time(normals, 0.0), ones, ones, 0 * ones)
+    sites = Sites(
+        layout.with_time(points, spot.times),
+        layout.with_time(normals, 0.0),
+        ones,
+        ones,
+        0 * ones,
+        ones,
+        0 * ones,
+    )
     is_within = within_limits(layout, layout.system.conditions[spot.condition], sites.points)
     return sites.select(layout.holds(spot.patch.face, points, normals) & is_within)

@@ -22,6 +22,7 @@ class Sites(NamedTuple):
         areas: The share of the boundary that each stands for.
         scales: The size of the detail that it resolves, as a share of the region's length.
         owners: The cell or corner that answers for a misfit there.
+        smallness, regularities: That of its shape, and that of the field there.
     """
 
     points: ndarray
@@ -29,6 +30,8 @@ class Sites(NamedTuple):
     areas: ndarray
     scales: ndarray
     owners: ndarray
+    smallness: ndarray
+    regularities: ndarray
 
     def select(self, index: ndarray) -> Sites:
         return Sites(*(each[index] for each in self))
@@ -56,6 +59,9 @@ def sample_sites(mesh: Mesh, density: PointDensity, generator: np.random.Generat
     layout, found = mesh.layout, dict[int, list[Sites]]()
     pairs = [(patch, number) for patch in mesh.patches for number in patch.conditions]
     areas = [_areas(mesh, patch, number, density.units) for patch, number in pairs]
+    regularities = np.array(
+        [mesh.regularity] * mesh.owners()[-1] + [each.regularity for each in mesh.corners]
+    )
     total = sum(each.sum() for each in areas)
     for (patch, number), own in zip(pairs, areas, strict=True):
         condition = layout.system.conditions[number]
@@ -74,6 +80,8 @@ def sample_sites(mesh: Mesh, density: PointDensity, generator: np.random.Generat
             shares,
             scales,
             owners,
+            np.full(len(owners), patch.smallness),
+            regularities[owners],
         )
         if condition.has(*layout.system.names.normals) and not sites.normals.any():
             raise ValueError(

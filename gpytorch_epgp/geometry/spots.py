@@ -88,9 +88,8 @@ def _search(layout: Layout, patch: Patch, formula: sympy.Expr, times: tuple[floa
         cube = lower[:, None] + generator.random((_SAMPLES, dimension)) * (upper - lower)[:, None]
         variables = formula_variables(layout.system, points_at(cube))
         variables |= dict.fromkeys(layout.system.names.normals, 1.0)
-        values = np.nan_to_num(np.real(evaluate(formula, variables)), posinf=0, neginf=0).reshape(
-            len(cube), -1
-        )
+        values = np.nan_to_num(np.real(evaluate(formula, variables)), posinf=0, neginf=0)
+        values = np.broadcast_to(values, len(cube) * _SAMPLES).reshape(len(cube), _SAMPLES)
         least, largest = min(least, values.min()), max(largest, values.max())
 
         corners = points_at(lower[:, None] + lattice * (upper - lower)[:, None])

@@ -196,6 +196,20 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         readings = self.constant_outputs(context.params.unbind(-1)).real
         return constant_basis(readings * from_bits(self.constant_bits).unsqueeze(-1))
 
+    def centre_particular_solution(self) -> None:
+        """Move `SolutionMean`'s particular solution to the middle of the box, along the axes that allow it.
+
+        Far from its origin a polynomial is mostly a homogeneous solution, which the kernel must undo.
+        """
+        if (axes := self.general_system.shiftable_axes()) and self.general_system.has_source:
+            middle = self.space.frame.box.mean(0)
+            is_moved = middle.new_tensor([axis in axes for axis in range(len(middle))])
+            self.register_buffer("particular_origin_bits", to_bits(middle * is_moved))
+
+    @property
+    def particular_origin(self) -> Tensor | float:
+        return from_bits(self.particular_origin_bits) if hasattr(self, "particular_origin_bits") else 0.0
+
     @property
     def is_conditioned(self) -> bool:
         """Whether the weights are conditioned on boundary points, which gives them a mean."""
@@ -408,6 +422,10 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
             self.add_constants(from_bits(state_dict[prefix + "constant_bits"]))
         elif hasattr(self, "constant_bits") and prefix + "raw_variance" in state_dict:
             del self.constant_bits, self.constant_outputs
+        if (origin := state_dict.get(prefix + "particular_origin_bits")) is not None:
+            self.register_buffer("particular_origin_bits", origin.to(self.raw_variance.device, copy=True))
+        elif hasattr(self, "particular_origin_bits") and prefix + "raw_variance" in state_dict:
+            del self.particular_origin_bits
 
     _output_attributes: tuple[str, ...] = ("outputs", "output_matrix", "columns", "space", "options")
 

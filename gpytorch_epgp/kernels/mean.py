@@ -124,9 +124,10 @@ class SolutionMean(Mean):
         params = kernel.params.stacked().unsqueeze(-2).unbind(-1)
         batch = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])
         total = coordinates.new_zeros(*batch, x.shape[-2], kernel.num_outputs)
+        offsets = coordinates - kernel.particular_origin
         for exponent, polynomial in zip(self.exponents, self.polynomials, strict=True):
-            wave = (coordinates * exponent(params)).sum(-1, keepdim=True).exp()
-            total = total + (polynomial([*coordinates.unbind(-1), *params]) * wave).real
+            wave = (offsets * exponent(params)).sum(-1, keepdim=True).exp()
+            total = total + (polynomial([*offsets.unbind(-1), *params]) * wave).real
         if kernel.is_conditioned:
             total = total + kernel.conditioned_mean(coordinates)
         readings = self.constant_outputs()

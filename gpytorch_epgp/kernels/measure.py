@@ -231,15 +231,15 @@ class MeasureKernel(SolutionKernel):
     @torch.no_grad()
     def sampler(self, spread: float, seed: int = 0, power: float | None = None) -> Sampler:
         """Reset to a measure that falls as exp(-(radius / spread)^power), and return a source of nodes."""
-        radius = self._highest_radius(spread) if power is None else spread * _LAST_EXPONENT ** (1 / power)
+        # The highest radius is twice Nyquist's limit along the best sampled axis, or else the measure's end.
+        radius = math.pi * self._distinct if power is None else spread * _LAST_EXPONENT ** (1 / power)
         is_open = torch.as_tensor(open_sides(self.general_system), device=self.raw_variance.device)
         is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
         extent = Extent(self.space.frame.box, self._lengths(), axis_powers(self.sheets), radius, is_open)
         sampler = Sampler(self.families, extent, self.first_context(), seed)
         least = sampler.pilot.exponents.abs().square().sum(-1).min().sqrt()
         from_bits(self.reference_bits).copy_(least.clamp_min(_REFERENCE_RADIUS))
-        prior = CoefficientPrior(len(self.system.coords), least)
-        self.raw_coefficients.zero_()[..., 0, :] = prior.start(spread, _REFERENCE_RADIUS, power) / _RAW_UNIT
+        self.offsets = self.starting_offsets(spread, power)
         if self.raw_variance.requires_grad:
             set_constrained(self, "variance", 1.0, clamp=True)
         sampler.normalise(self._log_variances)
@@ -264,9 +264,12 @@ class MeasureKernel(SolutionKernel):
         self.growth_bits = to_bits(pool.growths)
         self.exponent_bits = to_bits(torch.view_as_real(pool.exponents))
 
-    def _highest_radius(self, spread: float) -> float:
-        """Twice Nyquist's limit along the best sampled axis."""
-        return math.pi * self._distinct
+    def starting_offsets(self, spread: float, power: float | None) -> Tensor:
+        offsets = torch.zeros_like(self.offsets)
+        offsets[..., 0, :] = CoefficientPrior(len(self.system.coords), offsets).start(
+            spread, _REFERENCE_RADIUS, power
+        )
+        return offsets
 
     def _log_variances(self, pool: Pool) -> Tensor:
         density = Density(

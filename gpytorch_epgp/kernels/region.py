@@ -27,7 +27,6 @@ from .placement import built_on_host
 _CHUNK_ENTRIES = 2**22
 _FLATTENING = 0.5  # The measure that nodes are drawn from ends too sharply to be a prior for them.
 _SOURCE_SHARE = 1 / 8
-_WIDEST = 16.0  # In spreads.
 _SOLUTION_BUFFERS = ("centre_bits", "root_bits", "solved_at_bits", "moved_bits")
 
 
@@ -203,9 +202,6 @@ class RegionKernel(MeasureKernel):
 
     def _adopt_box(self, data: Observations) -> None:
         """The box is the region's."""
-
-    def _highest_radius(self, spread: float) -> float:
-        return max(super()._highest_radius(spread), _WIDEST * spread)
 
     def set_spread(self, spread: float) -> None:
         self.variance = 1.0

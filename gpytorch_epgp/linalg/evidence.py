@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..guards import checks_together
 from ..internals import is_transformed
 from . import dense
+from .blocks import Factor
 from .chunks import ChunkGradients
 from .features import Root
 from .least_squares import SOLVING_CONDITION, TRAINING_CONDITION, Design, sum_over
@@ -73,6 +75,17 @@ class RowSide:
         self.half = dense.solve_lower(self.factor.lower, values)
         self.residual = dense.solve_upper(self.factor.lower, self.half)
         self.quad = self.half.square().sum(-2)
+
+    def leading(self, count: int) -> RowSide:
+        """That of the first `count` rows alone."""
+        twin = copy.copy(self)
+        twin.factor = Factor(self.factor.lower[..., :count, :count], self.factor.safe)
+        twin.scale, twin.whitened, twin.half = (
+            t[..., :count, :] for t in (self.scale, self.whitened, self.half)
+        )
+        twin.residual = dense.solve_upper(twin.factor.lower, twin.half)
+        twin.quad = twin.half.square().sum(-2)
+        return twin
 
     def gradients(
         self, d_quad: Tensor, d_logdet: Tensor, tensors: tuple[Tensor, ...], needed: tuple[bool, ...]

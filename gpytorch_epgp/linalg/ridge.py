@@ -53,11 +53,14 @@ class Ridge:
         self._block: Any = design.block
         self._side = factorised(design, values.unsqueeze(-1), max_condition, by_features)
         self._size = 1.0  # Of all deviations, relative to those that were factored.
-        self._lower, self.residual = self._side.factor.lower, self._side.residual.squeeze(-1)
         self.used_qr = not self._side.factor.safe
-        self.misfit = float(self._side.quad)
-        log_determinant = dense.log_determinant(self._lower) + len(values) * noise.log().mean()
-        self.loss = (self.misfit + float(log_determinant) + len(values) * math.log(2 * math.pi)) / 2
+        self._read_side()
+
+    def _read_side(self) -> None:
+        self._lower, self.residual = self._side.factor.lower, self._side.residual.squeeze(-1)
+        self.misfit, count = float(self._side.quad), len(self.residual)
+        log_determinant = dense.log_determinant(self._lower) - 2 * count * self.scale.log().mean()
+        self.loss = (self.misfit + float(log_determinant) + count * math.log(2 * math.pi)) / 2
 
     def scaled(self, factor: float) -> Ridge:
         """The regression with the variances and the noise times `factor`. It shares the factorisation."""
@@ -65,6 +68,17 @@ class Ridge:
         twin.deviations, twin.scale, twin._size = self.deviations * size, self.scale / size, self._size * size
         twin.residual, twin.misfit = self.residual / size, self.misfit / factor
         twin.loss += (twin.misfit - self.misfit + len(self.residual) * math.log(factor)) / 2
+        return twin
+
+    def leading(self, count: int) -> Ridge | None:
+        """The regression on the first `count` rows, if the factorisation of all holds it."""
+        if isinstance(self._side, FeatureSide) or self._size != 1:
+            return None
+        twin = Ridge.__new__(Ridge)
+        twin.deviations, twin.scale, twin._size = self.deviations, self.scale[:count], 1.0
+        twin.used_qr, twin._side = self.used_qr, self._side.leading(count)
+        twin._whitened_design = self._whitened_design[:count]
+        twin._read_side()
         return twin
 
     @property

@@ -25,12 +25,14 @@ def needed_outputs(system: PDESystem) -> list[str]:
     return list(dict.fromkeys([*system.fields, *derivatives]))
 
 
-def order_of(system: PDESystem, condition: Condition) -> int:
-    """That of its highest derivative."""
-    entries = [entry for row in condition.operator for entry in row]
-    return max(
-        (sum(powers) for entry in entries for powers in terms_of(entry, system.frequencies)), default=0
-    )
+def equation_orders(rows: Rows, outputs: sp.MatrixBase, frequencies: Sequence[sp.Symbol]) -> Tensor:
+    """The highest derivative in each equation of `condition_rows`. `outputs` is the matrix of the outputs."""
+    orders = [
+        max((sum(powers) for entry in row for powers in terms_of(entry, frequencies)), default=0)
+        for row in outputs.tolist()
+    ]
+    by_term = rows.weights.new_tensor(orders)[rows.entries % len(orders)] * (rows.weights != 0)
+    return by_term.view(-1, len(rows.x) * by_term.shape[1]).amax(1)
 
 
 def condition_rows(

@@ -29,12 +29,14 @@ class Place:
         part: The name of a part of the boundary.
         surface: A function of place that is zero on the part of the boundary meant.
         limits: Functions of place that are not negative there.
+        strict: Those of them that are positive, so that a face on which one vanishes is left out.
     """
 
     fixed: tuple[tuple[int, Expr], ...] = ()
     part: str | None = None
     surface: Expr | None = None
     limits: tuple[Expr, ...] = ()
+    strict: tuple[Expr, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,9 @@ def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -
             )
         operator, values = zip(*reader.rows(), strict=True)
         for place in _places(where, text, names, region):
-            place = replace(place, limits=tuple(f for each in limits for f in _limits(each, text, names)))
+            bounds = [bound for each in limits for bound in _limits(each, text, names)]
+            strict = tuple(function for function, is_strict in bounds if is_strict)
+            place = replace(place, limits=tuple(function for function, _ in bounds), strict=strict)
             formulas = [*(value for _, value in place.fixed), *place.limits, place.surface or sympy.S.Zero]
             lengths = frozenset(s for each in formulas for s in each.free_symbols if s in names.point)
             place = replace(place, fixed=tuple((k, value.xreplace(names.point)) for k, value in place.fixed))
@@ -179,10 +183,10 @@ def _plane(surface: Expr, names: Names) -> tuple[int, Expr] | None:
     return axes[0], -surface.xreplace({x: sympy.S.Zero}) / slope
 
 
-def _limits(piece: str, text: str, names: Names) -> Iterator[Expr]:
-    """The functions that "0 < x < 1" says are not negative."""
+def _limits(piece: str, text: str, names: Names) -> Iterator[tuple[Expr, bool]]:
+    """The functions that "0 < x <= 1" says are not negative, and whether it says that they are positive."""
     parts = re.split(_INEQUALITY, piece)
     if len(parts) < 3:
         raise EquationError(f'{quote(piece)} in {quote(text)} must be an inequality, as in "x < 1".')
     for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2], strict=False):
-        yield _function(f"{left} = {right}", text, names) * (1 if sign[0] in ">≥" else -1)
+        yield _function(f"{left} = {right}", text, names) * (1 if sign[0] in ">≥" else -1), sign in "<>"

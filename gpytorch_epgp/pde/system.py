@@ -230,6 +230,17 @@ class PDESystem:
             row.known for rows in self._boundary.rows for row in rows
         )
 
+    def shiftable_axes(self) -> list[int]:
+        """Those along which a particular solution can move: no wall lies across, and no value varies."""
+        forms = [*self._rows, *(row for rows in self._boundary.rows for row in rows)]
+        terms = [term for form in forms for term in form.known.items()]
+        return [
+            axis
+            for axis, position in enumerate(self._names.positions)
+            if all(wall.axis != axis for wall in self._boundary.walls)
+            and not any(exponent[axis] != 0 or value.has(position) for exponent, value in terms)
+        ]
+
     @property
     def components(self) -> Components:
         """The varieties and multipliers of `A(∂) u = 0`, one per associated prime, for generic parameters."""
