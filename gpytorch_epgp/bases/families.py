@@ -41,6 +41,7 @@ class Extent(NamedTuple):
         powers: For each axis, the power of its frequency that grows like the others.
         radius: The highest frequency to resolve, in radians per natural length.
         is_open: The sides (2, n) toward which solutions may not grow.
+        output_weights: If the fields are not what is measured: one over each output's size, or zero.
     """
 
     box: Tensor
@@ -48,6 +49,7 @@ class Extent(NamedTuple):
     powers: list[float]
     radius: float
     is_open: Tensor | None = None
+    output_weights: Tensor | None = None
 
     @property
     def sides(self) -> Tensor:

@@ -97,6 +97,8 @@ class PlacedSource(LoadingHooks, nn.Module):
         poles, rates = poles.select(np.tile(np.arange(count), len(rates))), np.repeat(rates, count)
         start = 0.0 if layout.time is None else layout.window[0, layout.time]
         times, length = np.full(len(rates), start), like.new_tensor(layout.length)
+        if self.fundamental.exponent > 0:
+            length = length / 16  # Else r^2 log r would be mostly r^2.
         gaps = np.linalg.norm(poles.anchors - poles.points, axis=1, keepdims=True)
         if self.fundamental.is_pulse:
             gaps = poles.sizes[:, None] * layout.length
@@ -195,7 +197,7 @@ class Sources(nn.ModuleList):
         rates, placements = time_rates(layout, num_rates), []
         if (count := self.width * len(rates) * len(poles.sizes)) > most_features:
             kept = max(1, int(len(poles.sizes) * most_features / count))
-            poles = poles.select(np.argsort(-poles.sizes, kind="stable")[:kept])
+            poles = poles.select(np.argsort(-poles.variances, kind="stable")[:kept])
         for each in self:
             own, own_rates = centres if each.order else poles, rates
             if each.order == 1:

@@ -20,8 +20,11 @@ _EVANESCENT_CELLS = 0.2  # Evanescent waves reach only this share of the box.
 # Candidates for each node wanted. More are drawn while a measure is too narrow for them to fill its share.
 _POOL_SIZES, _FILLED = (1, 2, 5), 0.7
 _BARE_NODES_PER_CELL = 2.5  # With fewer, the nodes cannot even span the cells.
+_FEW_NODES_PER_CELL = 2.5
+_POWERS = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # Of the leverage. The first that the budget allows is taken.
 _LENIENCE = 3  # Thinning makes nodes uneven, so a first pool loses only those this much too many.
 _NODES_PER_CELL = 6.0  # With fewer, random features lose noticeably to the integral.
+_GAIN_POINTS = 8  # Inside the box, and as many of its corners.
 _LEAST_FEATURES = 200  # So many cost next to nothing.
 
 
@@ -104,7 +107,11 @@ class Sampler:
         def wanted(pool: Pool) -> Tensor:
             widths = self.widths[pool.families]
             levels = measure(pool) + pool.log_powers - pool.cells.log() + math.log(rows / noise)
-            needed = pool.cells * _leverages(levels, pool.cells * widths, rows).sqrt()
+            leverages = _leverages(levels, pool.cells * widths, rows)
+            # A long tail must not take the nodes that the resolved cells need.
+            hedged = pool.cells * leverages ** leverages.new_tensor(_POWERS).unsqueeze(-1)
+            is_short = _FEW_NODES_PER_CELL * hedged[:-1] @ widths > most_features
+            needed = hedged[is_short.sum()]
             if rows > most_features and _BARE_NODES_PER_CELL * needed @ widths > most_features:
                 # Spread thinly, nodes would ring. Fill the strongest band, and leave the rest to the noise.
                 order = levels.argsort(descending=True)
@@ -154,6 +161,7 @@ class Sampler:
             exponents = family.exponents(nodes, self.context) * self.extent.lengths
             rates = exponents.real.abs()
             growths, log_powers = rates.sum(-1), -(4 * rates * self.extent.sides).log1p().sum(-1)
+            log_powers = log_powers + self._log_gains(family, nodes)
             exponents = exponents * (1 + exponents.abs()) ** (rates.new_tensor(self.extent.powers) - 1)
             real, imag = exponents.real.square().sum(-1), exponents.imag.square().sum(-1)
             oscillates = real <= _OSCILLATING**2 * imag
@@ -174,6 +182,20 @@ class Sampler:
         pool = Pool(*map(torch.cat, zip(*parts, strict=True)))
         order = (3 * len(self.families) * pool.families + pool.sectors).argsort(stable=True)
         return pool.select(order[pool.log_weights[order].isfinite()]), repeats
+
+    def _log_gains(self, family: Family, nodes: Tensor) -> Tensor | float:
+        """The largest square (M,) of the measured outputs, for solutions whose fields have size one.
+
+        Where a free force drives a displacement, the finest solutions are nearly all force.
+        """
+        (low, high), weights = self.extent.box, self.extent.output_weights
+        if weights is None:
+            return 0.0
+        cube = unit_cube_nodes(_GAIN_POINTS, len(low)).to(low)
+        basis = family.basis(nodes, nodes.new_ones(len(nodes)), self.context)
+        outputs = basis.evaluate(torch.lerp(low, high, torch.cat([cube, cube.round()])), None, *basis.tensors)
+        squares = (outputs * weights[:, None, None]).square().sum((1, 2)).amax(0)
+        return (squares * 2 / family.width).nan_to_num(1, 1).clamp_min(1e-100).log()
 
     def _warped(self, count: int, heights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Points of the cube with the density `heights` on a grid; their boxes; the volume of each.

@@ -28,6 +28,7 @@ _NOTCH_LEVELS = 2  # With measurements, a notch starts with so many refinements.
 _FINER_LEVELS = 2  # With measurements, edges start this much finer, to have room for what is left open.
 _FIRST_RATES, _RATE_GROWTH = 5, 1.35
 _BULK = 0.9  # The cells that hold this share of the squared misfit are refined.
+_RESOLVED = 0.25  # A cell whose sources have so many degrees of freedom may hide finer ones.
 _UNDERSAMPLED = 3.0  # Fresh points that miss by this many times the others call for more points.
 
 
@@ -228,6 +229,24 @@ class Discretisation:
         spare = (room - 1) * cells if cells else is_undersampled * len(weights) / _POINTS_PER_CELL / 2
         return self.mesh.refine(self._worst(fresh, squares, spare)) or is_undersampled or needs_rates
 
+    def refine_resolved(self, freedom: Tensor) -> bool:
+        """Refine where the finest sources have much of this `freedom`, by node. Says whether any had."""
+        mesh, freedom_of = self.mesh, freedom.cpu().numpy()
+        owners = np.concatenate([each.poles.owners for each in self.placements]).astype(int)
+        rates = np.abs(np.concatenate([each.rates for each in self.placements]).imag)
+        is_cell = np.concatenate([(each.poles.shapes >= 0) & (not each.kind.order) for each in self.placements])
+        by_cell = np.bincount(owners, freedom_of * is_cell, mesh.owners()[-1] + len(mesh.corners))
+        is_fastest = np.isclose(rates, np.abs(self._rates().imag[self._rates().real == 0]).max()) & (rates > 0)
+        if needs_rates := bool(freedom_of[is_fastest].sum() > 2 * _RESOLVED):
+            self.num_rates *= _RATE_GROWTH
+        by_cell[: mesh.owners()[-1]] *= np.concatenate([patch.is_leaf for patch in mesh.patches])
+        by_cell[np.argsort(-by_cell)[math.ceil(mesh.num_cells / 2 / self._children) :]] = 0
+        return mesh.refine(by_cell > _RESOLVED) or needs_rates
+
+    @property
+    def _children(self) -> int:
+        return 2 ** max((patch.face.dimension for patch in self.mesh.patches), default=0)
+
     def _share_over_time(self, fresh: Collocation, squares: Tensor) -> float:
         """That of the squared misfit which falls to conditions that last."""
         time, conditions = self.layout.time, self.layout.system.conditions
@@ -244,7 +263,6 @@ class Discretisation:
         totals = fresh.owners.bincount(squares, mesh.owners()[-1] + len(mesh.corners))
         order = totals.argsort(descending=True)
         count = int((totals[order].cumsum(0) < _BULK * totals.sum()).sum()) + 1
-        children = 2 ** max((patch.face.dimension for patch in mesh.patches), default=0)
         chosen = np.zeros(len(totals), dtype=bool)
-        chosen[order[: max(min(count, math.ceil(spare_cells / children)), 0)].cpu().numpy()] = True
+        chosen[order[: max(min(count, math.ceil(spare_cells / self._children)), 0)].cpu().numpy()] = True
         return chosen

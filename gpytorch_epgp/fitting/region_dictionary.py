@@ -33,6 +33,7 @@ _FIRST_NOISE, _FIRST_LEAST_NOISE, _TIGHTENING = 1.0, 0.03, 30.0
 _NOISE_SHARES = (0.01, 0.1)
 _TOLERANCES = (1e-9, 1e-4, 3e-3)  # The range of the first of those, and the end of the second.
 _MOST_ROUNDS, _SETTLED = 10, 20.0  # A round that gains more nats is followed by another.
+_FEATURES, _PER_ROW = 800, 4  # Measurements alone call for no larger a dictionary.
 _WAVES_BESIDE_SOURCES = 400
 _OUTER_BAND, _RESOLVED = 0.9, 0.5  # A band widens if its last tenth has so many degrees of freedom.
 _SCAN_NOISE, _SCAN_WORK = 1e-2, 3e10  # The latter in multiplications.
@@ -172,15 +173,30 @@ class RegionDictionary(Dictionary):
         return variances
 
     def refine(self, optimum: Optimum) -> None:
-        """Refine where the measured field misses the conditions at fresh points, and hold it closer to them."""
+        """Grow where the measurements can see finer detail, or where their field misses the conditions."""
         super().refine(optimum)
-        if self.given is None:
-            return
+        self.rounds += 1
+        owners = self.grid.mesh.owners()
+        is_unsettled = self.given is not None and self._tighten(optimum)
+        # A mesh that has just changed has other numbers for the sources' cells.
+        if self.grid.mesh.owners() == owners and optimum.point.loss < self.loss:
+            is_unsettled |= self._resolve(optimum.point)
+        self.loss = optimum.point.loss
+        self.is_settled = self.rounds >= _MOST_ROUNDS or not is_unsettled
+
+    def _resolve(self, point: Point) -> bool:
+        """Split the cells whose sources the measurements determine. Says whether there were any."""
+        grid, rows = self.grid, int(point.rows.counts[: len(self.task.sizes)].sum())
+        if not grid.placements or grid.room == 1 or self.kernel.dictionary_size > _FEATURES + _PER_ROW * rows:
+            return False
+        return grid.refine_resolved(point.rows.by_node(point.resolution)[len(self.kernel.node_groups) :])
+
+    def _tighten(self, optimum: Optimum) -> bool:
+        """Prepare to hold the field closer to the conditions. Says whether that is worth another round."""
         grid, point = self.grid, optimum.point
         weights = point.weights[: self.kernel.dictionary_size]
         fresh = Collocation(grid.kernel, self.boundary_mean, grid.fresh_sites())
         self.misfit = misfit = fresh.misfit(weights)
-        self.rounds += 1
         target = self.unit * max(
             self.progress.target(1.5 * self.kernel.dictionary_size, *self._tolerances(point)), self.reachable
         )
@@ -191,9 +207,9 @@ class RegionDictionary(Dictionary):
         is_coarse = point.noise[-1] > (2 * self.least_noise) ** 2 or 3 * misfit > self.least_noise
         has_grown = (is_coarse and not is_over or is_narrow) and self._grow(fresh, weights, optimum)
         is_moving = self.loss - point.loss > _SETTLED or not (is_tight or is_coarse)
-        self.is_settled = self.rounds >= _MOST_ROUNDS or not (has_grown or is_moving)
-        self.noise, self.loss = min(math.sqrt(float(point.noise[-1])) / 3, _FIRST_NOISE), point.loss
+        self.noise = min(math.sqrt(float(point.noise[-1])) / 3, _FIRST_NOISE)
         self.least_noise = max(min(self.least_noise, misfit) / _TIGHTENING, target / 3)
+        return bool(has_grown or is_moving)
 
     def _tolerances(self, point: Point) -> tuple[float, float]:
         """The misfit to reach with a small dictionary, and with a large one."""

@@ -9,17 +9,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..bases.poles import Placement
 from ..geometry import Mesh
 from .variances import Jacobian
 
 _FREEDOM = 3.0
+# Nats for each e-fold by which one kind of source exceeds the others in its shape. Else a tiny hole could have
+# huge quadrupoles that fit a little of the noise.
+_SPARSITY = 0.5
 _SHARE = 1 / 8  # Of the field's variance, for one source as coarse as its shape.
 _CORNER_OCTAVE = 0.25  # Corners span ten times as many octaves as cells do.
 _STATED_LEVEL = 8.0
@@ -74,7 +77,8 @@ class SourceVariances:
         self.design = like.new_tensor(np.stack(list(terms.values()), 1).astype(float))
         self.base = like.new_tensor(nodes.variances).log()
         self.scales = like.new_tensor([SCALES[str(key[0])] for key in self.keys]).square()
-        self._coefficients = like.new_tensor([values.get(key, 0.0) for key in self.keys])
+        self._coefficients = like.new_tensor([_start_of(key, values) for key in self.keys])
+        self._is_sparse = like.new_tensor([key[0] == "shape and kind" for key in self.keys])
         self._axes = torch.diag(torch.ones_like(self.scales))
         self.level = self._axes[0]
 
@@ -105,13 +109,22 @@ class SourceVariances:
         return Jacobian([self.design], self._axes)
 
     def penalty(self) -> float:
-        return (
-            (_FREEDOM + 1) / 2 * float((self._coefficients.square() / self.scales / _FREEDOM).log1p().sum())
-        )
+        values = self._coefficients
+        heavy_tailed = (_FREEDOM + 1) / 2 * (values.square() / self.scales / _FREEDOM).log1p()
+        return float((heavy_tailed + _SPARSITY * self._is_sparse * nn.functional.softplus(values)).sum())
 
     def prior_derivatives(self) -> tuple[Tensor, Tensor]:
-        precision = (_FREEDOM + 1) / (_FREEDOM * self.scales + self._coefficients.square())
-        return precision * self._coefficients, precision
+        values = self._coefficients
+        precision = (_FREEDOM + 1) / (_FREEDOM * self.scales + values.square())
+        slope = _SPARSITY * self._is_sparse * values.sigmoid()
+        return precision * values + slope, precision + slope / values.abs().clamp_min(2)
+
+
+def _start_of(key: Key, values: dict[Key, float]) -> float:
+    """A new octave takes over a fall from the one before, but not a rise."""
+    if key in values or not str(key[0]).startswith("step"):
+        return values.get(key, 0.0)
+    return -max(values.get((*key[:-1], cast(int, key[-1]) - 1), 0.0), 0.0)
 
 
 def _nodes(placements: Sequence[Placement], mesh: Mesh) -> _Nodes:
@@ -121,7 +134,7 @@ def _nodes(placements: Sequence[Placement], mesh: Mesh) -> _Nodes:
 
 def _nodes_of(number: int, placement: Placement, mesh: Mesh) -> _Nodes:
     _, poles, rates = placement
-    shapes, owners, is_corner = poles.shapes.astype(int), poles.owners.astype(int), poles.shapes < 0
+    shapes, owners, is_corner = poles.shapes.astype(int), mesh.patch_numbers(poles.owners), poles.shapes < 0
     sizes, coarsest, largest = np.minimum(poles.sizes, 1), np.ones(len(shapes)), np.ones(len(shapes))
     for shape in np.unique(shapes[~is_corner]):
         own = shapes == shape

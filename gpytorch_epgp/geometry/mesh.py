@@ -35,7 +35,7 @@ class Poles(NamedTuple):
         sizes: As a share of the region's length. For a pulse it is the width.
         variances: Before any data is seen.
         shapes: The shape that each belongs to, or -1 for the corners.
-        owners: The number of its patch; those of the corners follow the patches'.
+        owners: The number of its cell or corner, as `Mesh.refine` takes them.
         regularities: That of the field near each.
     """
 
@@ -209,11 +209,18 @@ class Mesh:
     def _of_corner(self, corner: Corner) -> Poles:
         shares = corner.distances() / self.layout.length
         anchors = np.tile(corner.point, (len(shares), 1))
-        labels = np.outer([-1, len(self.patches) + self.corners.index(corner), corner.regularity], shares**0)
+        labels = np.outer([-1, self.owners()[-1] + self.corners.index(corner), corner.regularity], shares**0)
         return Poles(corner.poles(), anchors, shares, 0.1 * shares**_CORNER_POWER, *labels)
 
     def _labels(self, patch: Patch, count: int) -> ndarray:
-        return np.outer([patch.shape, self.patches.index(patch), self.regularity], np.ones(count))
+        """The shape, the owner and the regularity of each of a patch's first cells."""
+        cells = self.owners()[self.patches.index(patch)] + np.arange(count)
+        return np.stack(np.broadcast_arrays(patch.shape, cells, self.regularity))
+
+    def patch_numbers(self, owners: ndarray) -> ndarray:
+        """That of the patch of each cell. Those of the corners follow the patches'."""
+        starts = [*self.owners()[:-1], *range(self.owners()[-1], self.owners()[-1] + len(self.corners))]
+        return np.searchsorted(starts, owners, side="right") - 1
 
     def hole_centres(self) -> Poles:
         """One in the middle of each hole. From afar, a small hole shows only its first multipoles."""

@@ -88,6 +88,7 @@ class MeasureKernel(SolutionKernel):
     log_weight_bits: Tensor
     excess_bits: Tensor
     reference_bits: Tensor
+    _output_weights: Tensor | None = None
     _output_attributes = (*SolutionKernel._output_attributes, "families")
 
     @built_on_host
@@ -212,6 +213,13 @@ class MeasureKernel(SolutionKernel):
         amplitudes = (self.density()(self.coefficients) / 2).exp() * self.variance.sqrt()
         return [(family, nodes, amplitudes[..., span]) for family, nodes, span in drawn]
 
+    def adopt_units(self, data: Observations) -> Tensor:
+        sizes = super().adopt_units(data)
+        is_measured = data.outputs.bincount(minlength=len(sizes)) > 0
+        sees_fields = self.outputs == self.system.fields and bool(is_measured.all())
+        self._output_weights = None if sees_fields else is_measured / sizes
+        return sizes
+
     def _adopt_box(self, data: Observations) -> None:
         super()._adopt_box(data)
         self.adopt_lengths()
@@ -235,7 +243,9 @@ class MeasureKernel(SolutionKernel):
         radius = math.pi * self._distinct if power is None else spread * _LAST_EXPONENT ** (1 / power)
         is_open = torch.as_tensor(open_sides(self.general_system), device=self.raw_variance.device)
         is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
-        extent = Extent(self.space.frame.box, self._lengths(), axis_powers(self.sheets), radius, is_open)
+        extent = Extent(self.space.frame.box, self._lengths(), axis_powers(self.sheets), radius, is_open, self._output_weights)
+        if extent.output_weights is not None:
+            extent = extent._replace(output_weights=extent.output_weights.to(extent.box))
         sampler = Sampler(self.families, extent, self.first_context(), seed)
         least = sampler.pilot.exponents.abs().square().sum(-1).min().sqrt()
         from_bits(self.reference_bits).copy_(least.clamp_min(_REFERENCE_RADIUS))
@@ -284,6 +294,7 @@ class MeasureKernel(SolutionKernel):
 
     def with_outputs(self, outputs: str | Sequence[str], indexed: bool = False) -> MeasureKernel:
         twin = super().with_outputs(outputs, indexed)
+        twin._output_weights = None
         twin.families.to(self.raw_variance).load_state_dict(self.families.state_dict())
         return twin
 
