@@ -23,7 +23,8 @@ Self = TypeVar("Self", bound="Dictionary")
 _LAST_OVERSAMPLING, _LAST_PER_ROW, _LAST_FEATURES, _LAST_WORK = 2.0, 24, (2000, 10_000), 2.5e10
 # Error bars allow for variances exp(base + gain * uncertainty) times the learned ones, up to a limit. The
 # base stands for what no smooth measure has, such as a kink in one place. The tuning families set all three.
-_WIDENING_BASE, _WIDENING_GAIN, _WIDENING_LIMIT = 0.3, 2.0, 2.5
+_AVERAGING_LIMIT = 4.0
+_WIDENING_BASE, _WIDENING_GAIN, _WIDENING_LIMIT = 0.2, 1.0, 1.0
 
 
 class Dictionary:
@@ -95,9 +96,20 @@ class Dictionary:
             kernel.draw(self.sampler, most, rows, float(optimum.point.noise.min()), _LAST_OVERSAMPLING)
         variances = self.constrained(Spectrum(kernel, self.spectrum.sectors))
         uncertainty = variances.jacobian().uncertainty(optimum.coefficient_covariance())
+        kernel.scale_variances(averaging(uncertainty))
+        if isinstance(variances := self.constrained(Spectrum(kernel, self.spectrum.sectors)), Normalised):
+            variances.settle()
         is_new = ~torch.isin(kernel.node_groups, self.spectrum.sectors)
         kernel.set_excess(widening(uncertainty.masked_fill(is_new, math.inf)))
         return self.mean
+
+
+def averaging(uncertainty: Tensor) -> Tensor:
+    """The logarithm of a variance's mean less that of its mode, for this variance of its logarithm.
+
+    The evidence is flat where the data cannot see a scale, and its mode there is far too low to predict with.
+    """
+    return _AVERAGING_LIMIT * (uncertainty.nan_to_num(math.inf).clamp_min(0) / _AVERAGING_LIMIT).tanh()
 
 
 def widening(uncertainty: Tensor) -> Tensor:

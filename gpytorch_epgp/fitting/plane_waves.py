@@ -38,33 +38,41 @@ _SHARED_OPTIONS = ("outputs", "indexed", "learn", "charts", "tie_branches", "res
 def measure_or_plane_waves(kernel: MeasureKernel, mean: SolutionMean, task: Task) -> Fitted:
     """Learn the measure. Few plane waves replace it if their evidence is better, and the data can vouch."""
     measure = Search(Dictionary(kernel, mean, task))
-    data, rival = measure.data, measure.point.loss - _HANDICAP
+    data, goal = measure.data, measure.point.loss - _HANDICAP
+    best = _best_waves(measure, goal)
+    if best is None:
+        return measure.finish()
+    if best.is_exact and (sparse := _refined(best, measure)).loss == -math.inf:
+        return sparse
+    smooth, sparse = measure.finish(), _refined(best, measure)
+    if not sparse.loss < smooth.loss - _HANDICAP:
+        return smooth
+    # A nat for each scattered point is more than bending to the sensors could gain.
+    is_scattered = all(2 * len(column.unique()) > len(column) for column in data.coordinates.T)
+    is_decisive = sparse.loss == -math.inf or is_scattered and best.loss < goal - len(data.values)
+    return sparse if is_decisive or agree_between_points(sparse, smooth, data, task) else smooth
+
+
+def _best_waves(measure: Search, goal: float) -> AtomFit | None:
+    """The best plane waves for the rows that `measure` has seen, if their loss is below `goal`."""
+    kernel, data = measure.kernel, measure.data
     freedom = float(measure.point.ridge.resolution.sum())
     is_noisy = freedom < _MOST_FREEDOM * len(data.values) and _NOISY[0] < measure.noise < _NOISY[1]
     is_smooth = is_noisy and measure.point.rows.kurtosis(measure.point.ridge) < _LINE_KURTOSIS
     has_waves = any(sheet.dimension for sheet in kernel.sheets)
     if is_smooth or not has_waves or not tells_branches_apart(kernel, data):
-        return measure.finish()
-    pursuits: list[Pursuit] = []
-    for is_tied in (False, True)[: 1 + isinstance(measure.leading, AtRest)]:
-        if not any(each.is_exact for each in pursuits):
-            pursuits.append(_pursuit(measure, _sparse(measure, is_tied) if is_tied else measure, data))
-            pursuits[-1].run(Rival(rival, measure.noise, freedom) if is_noisy else Rival(rival))
-    pursuit = min(pursuits, key=lambda each: each.loss)
+        return None
+    rival = Rival(goal, measure.noise, freedom) if is_noisy else Rival(goal)
+    pursuits = [_pursuit(measure, measure, data)]
+    pursuits[0].run(rival)
+    if isinstance(measure.leading, AtRest) and not pursuits[0].is_exact:
+        pursuits.append(_pursuit(measure, _sparse(measure, is_tied=True), data))
+        pursuits[1].run(rival)
+    pursuit = min(pursuits, key=lambda each: (not each.is_trustworthy, each.loss))
     is_dense = max(map(len, pursuit.basis.free)) < 2  # Along a line, the dictionary misses no frequency.
-    if len(data.values) in _FEW_ROWS and rival > _UNEXPLAINED * len(data.values) and not is_dense:
+    if len(data.values) in _FEW_ROWS and goal > _UNEXPLAINED * len(data.values) and not is_dense:
         _restart_at_random(pursuit, measure)
-    if pursuit.best is None or not (pursuit.loss < rival or pursuit.is_exact) or not pursuit.is_trustworthy:
-        return measure.finish()
-    if pursuit.is_exact and (sparse := _refined(pursuit.best, measure)).loss == -math.inf:
-        return sparse
-    smooth, sparse = measure.finish(), _refined(pursuit.best, measure)
-    # A nat for each scattered point is more than bending to the sensors could gain.
-    is_scattered = all(2 * len(column.unique()) > len(column) for column in data.coordinates.T)
-    is_decisive = sparse.loss == -math.inf or is_scattered and pursuit.loss < rival - len(data.values)
-    if not sparse.loss < smooth.loss - _HANDICAP:
-        return smooth
-    return sparse if is_decisive or agree_between_points(sparse, smooth, data, task) else smooth
+    return pursuit.best if (pursuit.loss < goal or pursuit.is_exact) and pursuit.is_trustworthy else None
 
 
 def train_frequencies(kernel: SEPGPKernel, mean: SolutionMean, task: Task) -> Fitted:

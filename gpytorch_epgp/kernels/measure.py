@@ -159,6 +159,10 @@ class MeasureKernel(SolutionKernel):
         """Set `excess_variances`, one for each node."""
         self.excess_bits = to_bits(shares)
 
+    def scale_variances(self, log_factors: Tensor) -> None:
+        """Multiply the variance of each node by a factor of its own, until the next draw."""
+        self.log_weight_bits = to_bits(from_bits(self.log_weight_bits) + log_factors)
+
     def density(self) -> Density:
         """The log variances of the nodes, as a function of the coefficients."""
         exponents, reference = (
