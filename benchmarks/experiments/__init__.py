@@ -1,9 +1,12 @@
 """Each experiment takes the settings and yields tables."""
 
-from . import beyond, checks, measured, paper, regions, scaling, spectrum, speed, stress
+from . import beyond, checks, invariance, measured, paper, region_stress, regions, scaling, spectrum, speed, stress
 
 EXPERIMENTS = {
     "stress": stress.stress,
+    "region_stress": region_stress.region_stress,
+    "invariance": invariance.invariance,
+    "region_invariance": invariance.region_invariance,
     "standards": stress.standards,
     "warnings": checks.warning_rates,
     "robust": checks.robust,

@@ -94,7 +94,7 @@ def stress(settings: Settings) -> Iterator[Table]:
     yield from (halves, details)
 
 
-def _splits(settings: Settings) -> Iterator[tuple[Problem, Callable[[], tuple[Tensor, Tensor]]]]:
+def splits(settings: Settings) -> Iterator[tuple[Problem, Callable[[], tuple[Tensor, Tensor]]]]:
     for walk in WALKS:
         problem = problems.indoor_walk(settings.data, walk)
         yield problem, partial(methods.vector_rbf, problem, is_curl_free=True)
@@ -118,7 +118,7 @@ def standards(settings: Settings) -> Iterator[Table]:
     columns = [f"{whose}{what}" for whose in ("", "standard's ", "older ") for what in Score._fields]
     table, rows = Table("Held-out measurements: RMSE and 95% intervals.", ["split", "ratio", *columns]), []
     with trials_at(settings.against) as older:
-        for problem, standard in settings.some(list(_splits(settings))):
+        for problem, standard in settings.some(list(splits(settings))):
             (predicted, variance), seconds = timed(standard)
             results = (trial(vars(problem)), (seconds, predicted, variance, variance), older(vars(problem)))
             rows.append([score_of(problem, result, is_measured=True) for result in results])

@@ -16,7 +16,7 @@ from .analytic import (
     wave_point_source,
     wave_pulse,
 )
-from .measured import flight_lines, glacier, horn, indoor_walk, magnet, room, soap_film
+from .measured import flight_lines, glacier, gps, horn, indoor_walk, magnet, room, soap_film
 from .paper import heat_1d, heat_face, laplace, maxwell_plane_waves, membrane, wave_table
 from .problem import Problem
 
@@ -27,6 +27,7 @@ __all__ = [
     "elastodynamics_2d",
     "flight_lines",
     "glacier",
+    "gps",
     "heat_1d",
     "heat_face",
     "heat_with_source",

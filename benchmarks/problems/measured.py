@@ -142,6 +142,22 @@ def soap_film(folder: str | Path, frame: int) -> Problem:
     return Problem(f"soap film, frame {frame}", ["u_x + v_y = 0"], "x y", "u v", {}, *data)
 
 
+def gps(folder: str | Path, seed: int) -> Problem:
+    """Ground velocities in mm/yr, in kilometres, as an elastic sheet under free forces f and g.
+
+    A random quarter of the squares of 25 km is the test.
+
+    Data: EarthScope Plate Boundary Observatory, provided by UNAVCO through the GAGE Facility, CC BY 4.0.
+    """
+    columns = ["east_km", "north_km", "ve_mm_yr", "vn_mm_yr"]
+    x, y = _read_columns(Path(folder) / "gps_elastic_sheet.csv", columns).split(2, -1)
+    squares = (x / 25).floor().unique(dim=0, return_inverse=True)[1]
+    count = int(squares.max()) + 1
+    test = torch.isin(squares, choose_rows(count, count // 4, torch.Generator().manual_seed(seed)))
+    system = ["u_xx + u_yy/4 + 3*v_xy/4 + f = 0", "v_yy + v_xx/4 + 3*u_xy/4 + g = 0"]
+    return Problem(f"GPS, split {seed}", system, "x y", "u v f g", {}, x[~test], y[~test], x[test], y[test])
+
+
 def room_spectrum(folder: str | Path) -> tuple[Tensor, Tensor]:
     """The wavenumbers (B,) and the complex pressures (B, 100) of the room of `room`."""
     responses = _read_columns(Path(folder) / "room_rir_wave.csv", [f"p_{30 * k}mm" for k in range(100)])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..spectral.frame import Context
 from ..spectral.measures import unit_cube_nodes
-from .families import Extent, Family
+from .families import Extent, Family, Nodes
 
 _SCALES, _DIRECTIONS = 28, (1, 2, 16, 36, 64)  # Boxes of the unit cube, the latter by a family's dimension.
 _SUBSCALES = 4  # The density along the scale is interpolated this much finer.
@@ -44,6 +44,14 @@ class Pool(NamedTuple):
     def select(self, index: Tensor) -> Pool:
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index  # One wait for the device.
         return Pool(*(each[index] for each in self))
+
+
+class Lines(NamedTuple):
+    """Single `nodes` (M, d) of the family with this `number`, with `variances` (M,) of their own."""
+
+    number: int
+    nodes: Tensor
+    variances: Tensor
 
 
 def sector_numbers(families: Sequence[Family]) -> list[tuple[int, int, int]]:
@@ -141,7 +149,7 @@ class Sampler:
 
     def _pool(self, counts: Sequence[Tensor], merge: bool = True) -> tuple[Pool, bool]:
         """Quasi-random nodes, about `counts` of them in each box of each family; and whether any repeat."""
-        width, parts, repeats = max(family.dimension for family in self.families), [], False
+        parts, repeats = [], False
         for number, family in enumerate(self.families):
             count = round(float(counts[number].sum())) if family.dimension else 1
             if not count:
@@ -158,30 +166,43 @@ class Sampler:
                     nodes.new_zeros(len(nodes)).index_add(0, inverse, v) for v in (volumes, cells)
                 )
                 boxes, repeats = boxes[: len(nodes)], True
-            exponents = family.exponents(nodes, self.context) * self.extent.lengths
-            rates = exponents.real.abs()
-            growths, log_powers = rates.sum(-1), -(4 * rates * self.extent.sides).log1p().sum(-1)
-            log_powers = log_powers + self._log_gains(family, nodes)
-            exponents = exponents * (1 + exponents.abs()) ** (rates.new_tensor(self.extent.powers) - 1)
-            real, imag = exponents.real.square().sum(-1), exponents.imag.square().sum(-1)
-            oscillates = real <= _OSCILLATING**2 * imag
-            # These weights give each octave the same variance.
-            log_weights = volumes.log() - family.dimension / 2 * (real + imag).log1p()
-            log_weights = log_weights.masked_fill(oscillates & family.is_evanescent, -math.inf)
-            if self.extent.is_open is not None:
-                outward = torch.stack([-exponents.real, exponents.real], 1) * self.extent.is_open
-                log_weights[outward.amax((1, 2)) > _OSCILLATING * (real + imag).sqrt()] = -math.inf
-            numbers = torch.full_like(boxes, number)
-            padded = torch.nn.functional.pad(nodes, (0, width - family.dimension))
-            sectors = numbers.new_tensor(self.sectors[number])[
-                ~oscillates * (1 + (exponents.real.sum(-1) > 0))
-            ]
-            parts.append(
-                (numbers, sectors, padded, exponents, growths, log_powers, log_weights, cells, boxes)
-            )
-        pool = Pool(*map(torch.cat, zip(*parts, strict=True)))
-        order = (3 * len(self.families) * pool.families + pool.sectors).argsort(stable=True)
-        return pool.select(order[pool.log_weights[order].isfinite()]), repeats
+            parts.append(self._described(number, Nodes(nodes, volumes, cells), boxes))
+        return _in_order(parts), repeats
+
+    def _described(self, number: int, drawn: Nodes, boxes: Tensor) -> Pool:
+        """The nodes of the family with this `number`, with all that a measure needs to know of them."""
+        family, extent, nodes = self.families[number], self.extent, drawn.nodes
+        exponents = family.exponents(nodes, self.context) * extent.lengths
+        rates = exponents.real.abs()
+        log_powers = self._log_gains(family, nodes) - (4 * rates * extent.sides).log1p().sum(-1)
+        exponents = exponents * (1 + exponents.abs()) ** (rates.new_tensor(extent.powers) - 1)
+        real, imag = exponents.real.square().sum(-1), exponents.imag.square().sum(-1)
+        oscillates = real <= _OSCILLATING**2 * imag
+
+        # These weights give each octave the same variance.
+        log_weights = drawn.volumes.log() - family.dimension / 2 * (real + imag).log1p()
+        log_weights = log_weights.masked_fill(oscillates & family.is_evanescent, -math.inf)
+        if extent.is_open is not None:
+            outward = torch.stack([-exponents.real, exponents.real], 1) * extent.is_open
+            log_weights[outward.amax((1, 2)) > _OSCILLATING * (real + imag).sqrt()] = -math.inf
+
+        rises = exponents.real.sum(-1) > 0
+        sectors = boxes.new_tensor(self.sectors[number])[~oscillates * (1 + rises)]
+        width = max(each.dimension for each in self.families)
+        padded = torch.nn.functional.pad(nodes, (0, width - family.dimension))
+        numbers = torch.full_like(boxes, number)
+        return Pool(
+            numbers, sectors, padded, exponents, rates.sum(-1), log_powers, log_weights, drawn.cells, boxes
+        )
+
+    def with_lines(self, pool: Pool, lines: Sequence[Lines], measure: Callable[[Pool], Tensor]) -> Pool:
+        """`pool` and the `lines`, which have their variances under `measure`, and stand for no cells."""
+        parts = [pool]
+        for number, nodes, variances in lines:
+            none = torch.zeros_like(variances)
+            own = self._described(number, Nodes(nodes, none + 1, none), none.long())
+            parts.append(own._replace(log_weights=own.log_weights + variances.log() - measure(own)))
+        return _in_order(parts)
 
     def _log_gains(self, family: Family, nodes: Tensor) -> Tensor | float:
         """The largest square (M,) of the measured outputs, for solutions whose fields have size one.
@@ -221,6 +242,14 @@ class Sampler:
             even[:, axis] = ((bins + 1 - beyond / shares) / size).clamp(1e-9, 1 - 1e-9)
             boxes, volumes = boxes * side + bins * side // size, volumes / (size * shares)
         return even, boxes, volumes
+
+
+def _in_order(parts: Sequence[Pool]) -> Pool:
+    """One pool, without the nodes that have no weight."""
+    pool = Pool(*map(torch.cat, zip(*parts, strict=True)))
+    order = pool.sectors.argsort(stable=True)
+    order = order[pool.families[order].argsort(stable=True)]
+    return pool.select(order[pool.log_weights[order].isfinite()])
 
 
 def _grid(dimension: int) -> list[int]:

@@ -167,11 +167,14 @@ class AtomFit:
             found.append((weights * torch.linalg.solve_ex(root @ root.mT, weights).result).sum((1, 2)))
         return torch.cat(found).nan_to_num(0, 0, 0)
 
-    def blurred(self) -> Atoms:
-        """Each atom as a cluster as wide as its frequency is uncertain, so that error bars allow for that."""
+    def blurred(self, kept: Tensor | None = None) -> Atoms:
+        """Each atom, or each `kept` one, as a cluster as wide as its frequency is uncertain."""
         precision = self.linearised[0] + identity(self.num_frequencies, self.design)
         deviations = self.by_frequency(torch.linalg.pinv(precision, hermitian=True).diagonal().sqrt())
         atoms, frequencies, variances = self.atoms, {}, []
+        if kept is not None:
+            deviations = replace(atoms, frequencies=deviations).only(kept).frequencies
+            atoms = atoms.only(kept)
         for number, variance in atoms.by_sheet(atoms.variances).items():
             raw, axes = atoms.frequencies[number], self.basis.free[number]
             steps = identity(raw.shape[1], raw)[axes] * math.sqrt(2 * len(axes))

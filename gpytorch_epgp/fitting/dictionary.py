@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from ..bases.sampler import Lines
 from ..kernels import MeasureKernel, SolutionMean
 from .evidence import Given
 from .newton import Optimum
@@ -38,8 +40,10 @@ class Dictionary:
     given: Given | None = None
     is_settled = True
 
-    def __init__(self, kernel: MeasureKernel, mean: SolutionMean, task: Task) -> None:
-        self.kernel, self.mean, self.task = kernel, mean, task
+    def __init__(
+        self, kernel: MeasureKernel, mean: SolutionMean, task: Task, lines: Sequence[Lines] = ()
+    ) -> None:
+        self.kernel, self.mean, self.task, self.lines = kernel, mean, task, lines
         self.add_constants()
 
     def add_constants(self) -> None:
@@ -73,8 +77,8 @@ class Dictionary:
 
     def draw(self, most_features: float, rows: int, noise: float) -> Variances:
         """Draw for `rows` measurements of this `noise` variance, and return the model of the variances."""
-        self.kernel.draw(self.sampler, most_features, rows, noise)
-        self.spectrum = Spectrum(self.kernel)
+        is_line = self.kernel.draw(self.sampler, most_features, rows, noise, lines=self.lines)
+        self.spectrum = Spectrum(self.kernel, is_line=is_line)
         return self.constrained(self.spectrum)
 
     def constrained(self, variances: Variances) -> Variances:
@@ -82,6 +86,8 @@ class Dictionary:
 
     def refine(self, optimum: Optimum) -> None:
         """Prepare the next draw for what a round has found."""
+        if self.lines:
+            self.spectrum.settle()
         if isinstance(variances := optimum.evidence.variances, Normalised):
             variances.settle()
 
@@ -92,9 +98,10 @@ class Dictionary:
         """
         kernel, rows = self.kernel, len(self.task.data.values)
         most = min(max(_LAST_PER_ROW * rows, _LAST_FEATURES[0]), _LAST_FEATURES[1], _LAST_WORK / rows**2)
+        noise, is_line = float(optimum.point.noise.min()), self.spectrum.is_line
         if most > most_features:
-            kernel.draw(self.sampler, most, rows, float(optimum.point.noise.min()), _LAST_OVERSAMPLING)
-        variances = self.constrained(Spectrum(kernel, self.spectrum.sectors))
+            is_line = kernel.draw(self.sampler, most, rows, noise, _LAST_OVERSAMPLING, self.lines)
+        variances = self.constrained(Spectrum(kernel, self.spectrum.sectors, is_line))
         uncertainty = variances.jacobian().uncertainty(optimum.coefficient_covariance())
         kernel.scale_variances(averaging(uncertainty))
         if isinstance(variances := self.constrained(Spectrum(kernel, self.spectrum.sectors)), Normalised):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..bases.families import AtRest, Exponentials
+from ..bases.sampler import Lines
 from ..kernels import MeasureKernel, SEPGPKernel, SolutionMean
 from ..kernels.hyperparameters import set_constrained
 from ..observations.measurements import Observations
@@ -20,13 +21,14 @@ from .dictionary import Dictionary
 from .given import EXPLORING_NOISE, WORKING_ROWS, converge, explore, finish
 from .identifiability import agree_between_points, tells_branches_apart
 from .objective import Objective
-from .pursuit import Pursuit, Rival
+from .pursuit import NEARLY_EXACT, Pursuit, Rival
 from .search import Search
 from .task import LEAST_NOISE, Fitted, Task
 
 _HANDICAP = 10.0  # Plane waves claim more certainty than a measure, so they must win by this many nats.
 # A measure has found true noise if that is in this range, and it has no more freedom than this per row.
 _NOISY, _MOST_FREEDOM = (1e-12, 0.1), 0.7
+_STRONG = 1e-2  # Of the chi-squared that the strongest atom explains.
 _LINE_KURTOSIS = 1.9  # A random field's spectrum has 2, a pulse's less, and one of lines more.
 _REFINING_ROWS = 20_000  # Frequencies are refined on so many. The posterior of their weights uses all.
 # Random restarts are tried on this few measurements, if the measure still loses this many nats on each.
@@ -42,15 +44,35 @@ def measure_or_plane_waves(kernel: MeasureKernel, mean: SolutionMean, task: Task
     best = _best_waves(measure, goal)
     if best is None:
         return measure.finish()
-    if best.is_exact and (sparse := _refined(best, measure)).loss == -math.inf:
+    wins_by_far = best.loss < goal - len(data.values)  # By more than bending to the sensors could gain.
+    lines = _strong_lines(best, kernel) if wins_by_far and best.atoms.noise < NEARLY_EXACT else []
+    if (best.is_exact or lines) and (sparse := _refined(best, measure)).loss == -math.inf:
         return sparse
+    if lines:  # A smooth measure would contort itself to follow them, and waves alone would be too sure.
+        return Search(Dictionary(kernel, mean, task, lines)).finish()
     smooth, sparse = measure.finish(), _refined(best, measure)
     if not sparse.loss < smooth.loss - _HANDICAP:
         return smooth
-    # A nat for each scattered point is more than bending to the sensors could gain.
     is_scattered = all(2 * len(column.unique()) > len(column) for column in data.coordinates.T)
-    is_decisive = sparse.loss == -math.inf or is_scattered and best.loss < goal - len(data.values)
+    is_decisive = sparse.loss == -math.inf or is_scattered and wins_by_far
     return sparse if is_decisive or agree_between_points(sparse, smooth, data, task) else smooth
+
+
+def _strong_lines(fit: AtomFit, kernel: MeasureKernel) -> list[Lines]:
+    """The atoms of `fit` that stand out from a background of weak ones, if there is one."""
+    significance = fit.significance()
+    is_strong = significance > _STRONG * significance.max()
+    if 2 * is_strong.sum() > len(is_strong):
+        return []
+    atoms, kind = fit.blurred(is_strong), AtRest if fit.basis.is_tied else Exponentials
+    names = [each.sheet.describe() if type(each) is kind else "" for each in kernel.families]
+    lines = []
+    for number, variances in atoms.by_sheet(atoms.variances).items():
+        sheet = fit.basis.sheets[number]
+        nodes = sheet.allowed(atoms.frequencies[number] * fit.basis.units[number])
+        if sheet.describe() in names:
+            lines.append(Lines(names.index(sheet.describe()), nodes, variances))
+    return lines
 
 
 def _best_waves(measure: Search, goal: float) -> AtomFit | None:

@@ -15,7 +15,7 @@ from .identifiability import is_identified
 from .task import Tick
 
 _MOST_ATOMS = 48  # A field that needs more is better served by a smooth measure.
-_NEARLY_EXACT = 1e-6  # From here, few waves are exact after one more round. Smooth fields only creep on.
+NEARLY_EXACT = 1e-6  # From here, few waves are exact after one more round. Smooth fields only creep on.
 _SPARE_SHARE = 0.1  # Of the rows, which even an exact fit must leave over to confirm it.
 _NOISY_SPARE_SHARE = 0.75  # With fewer to spare, the search may have fitted noise.
 _FIRST_ATOMS = 6  # Tried whatever they gain: of several equal waves, the first explain little.
@@ -79,7 +79,7 @@ class Pursuit:
         (goal, noise, freedom), rows = rival or Rival(), len(self.basis.y)
         most = int(min(_FEWER * freedom / self.unknowns + 1, _MOST_ATOMS))
         while not self.is_exact and (atoms := self._extended(most if self.loss > goal else _MOST_ATOMS)):
-            is_last = self.fit is not None and self.fit.atoms.noise < _NEARLY_EXACT and self.loss > goal
+            is_last = self.fit is not None and self.fit.atoms.noise < NEARLY_EXACT and self.loss > goal
             fit = self.settle(atoms, _NOISY_STEPS if noise and self.loss > goal else _STEPS)
             count, (earlier_count, earlier) = fit.atoms.count, history[max(0, len(history) - 2)]
             history.append((count, fit.loss))

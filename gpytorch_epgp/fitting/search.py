@@ -94,8 +94,11 @@ class Search:
         if rows > len(self.data.values) or self.last.optimum.gain > _SETTLED or task.errors is not None:
             self._go_on(task.data, _most_features(rows))
         has_room = 2 * int(self.point.rows.widths.sum()) < _most_features(rows) and task.errors is None
-        if rows > 2 * _ROUNDS[-1][0] and self.noise > _VISIBLE_NOISE and has_room:
-            self._look_finer()
+        if rows > 2 * _ROUNDS[-1][0] and has_room:
+            if self.noise > _VISIBLE_NOISE:
+                self._look_finer()
+            elif self.last.optimum.gain > rows:  # The noise is still falling.
+                self._go_on(task.data, _most_features(rows))
         self._settle(_most_features(rows))
         covariance = self._parameter_covariance()
         (dictionary, _, optimum), noise = self.last, self.point.noise[: len(task.sizes)]

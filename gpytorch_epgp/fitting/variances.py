@@ -86,11 +86,16 @@ class Variances(Protocol):
 class Spectrum:
     """The `Variances` of a kernel's exponentials: the shared row of its `offsets`, and the `sectors`' own.
 
-    By default these are the sectors that have nodes. The others stay as they are.
+    By default these are the sectors that have nodes. The others stay as they are, and so do the variances of
+    the nodes that are marked in `is_line`.
     """
 
-    def __init__(self, kernel: MeasureKernel, sectors: Tensor | None = None) -> None:
+    def __init__(
+        self, kernel: MeasureKernel, sectors: Tensor | None = None, is_line: Tensor | None = None
+    ) -> None:
         self.kernel, self.density = kernel, kernel.density()
+        self.is_line = torch.zeros_like(kernel.node_groups, dtype=torch.bool) if is_line is None else is_line
+        self._first = self.density(kernel.coefficients)
         self.prior = CoefficientPrior(len(kernel.system.coords), kernel.offsets)
         self.sectors = self.density.sectors.unique() if sectors is None else sectors
         self.rows = torch.cat([self.sectors.new_zeros(1), 1 + self.sectors])
@@ -112,10 +117,16 @@ class Spectrum:
         )
 
     def log_variances(self) -> Tensor:
-        return self.density(self.prior.coefficients(self.kernel.offsets))
+        smooth = self.density(self.prior.coefficients(self.kernel.offsets))
+        return torch.where(self.is_line, self._first, smooth)
+
+    def settle(self) -> None:
+        """Have the kernel give its lines their variances too."""
+        self.kernel.scale_variances(self.log_variances() - self.kernel.density()(self.kernel.coefficients))
 
     def jacobian(self) -> Jacobian:
         own = self.density.jacobian(self.prior.coefficients(self.kernel.offsets))
+        own[self.is_line] = 0
         return Jacobian(list(own.split(self._lengths)), self._mixing)
 
     def penalty(self) -> float:

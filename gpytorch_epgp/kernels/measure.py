@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from ..bases.families import Exponentials, Extent, Family
 from ..bases.feature_map import Basis
-from ..bases.sampler import Pool, Sampler, sector_numbers
+from ..bases.sampler import Lines, Pool, Sampler, sector_numbers
 from ..geometry import open_sides
 from ..observations.measurements import Observations
 from ..pde import PDESystem
@@ -261,13 +261,23 @@ class MeasureKernel(SolutionKernel):
 
     @torch.no_grad()
     def draw(
-        self, sampler: Sampler, most_features: float, rows: int, noise: float, oversampling: float = 1.0
-    ) -> None:
-        """Draw nodes for the present measure, as many as `rows` measurements of variance `noise` can use."""
+        self,
+        sampler: Sampler,
+        most_features: float,
+        rows: int,
+        noise: float,
+        oversampling: float = 1.0,
+        lines: Sequence[Lines] = (),
+    ) -> Tensor:
+        """Draw nodes for the present measure, as many as `rows` measurements of variance `noise` can use.
+
+        Returns which of the nodes (M,) are `lines`.
+        """
         if self.options["num_frequencies"]:
             most_features = self.options["num_frequencies"] * len(self.sheets) * float(sampler.widths.mean())
         variance = float(self.variance.flatten()[0])
         pool = sampler.draw(self._log_variances, most_features, rows, noise / variance, oversampling)
+        pool = sampler.with_lines(pool, lines, self._log_variances) if lines else pool
         self.node_families, self.node_groups, self.excess_bits = (
             pool.families,
             pool.sectors,
@@ -277,6 +287,7 @@ class MeasureKernel(SolutionKernel):
         self._counts = pool.families.bincount(minlength=len(self.families)).tolist()
         self.growth_bits = to_bits(pool.growths)
         self.exponent_bits = to_bits(torch.view_as_real(pool.exponents))
+        return pool.cells == 0
 
     def starting_offsets(self, spread: float, power: float | None) -> Tensor:
         offsets = torch.zeros_like(self.offsets)
