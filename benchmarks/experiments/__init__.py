@@ -1,6 +1,18 @@
 """Each experiment takes the settings and yields tables."""
 
-from . import beyond, checks, invariance, measured, paper, region_stress, regions, scaling, spectrum, speed, stress
+from . import (
+    beyond,
+    checks,
+    invariance,
+    measured,
+    paper,
+    region_stress,
+    regions,
+    scaling,
+    spectrum,
+    speed,
+    stress,
+)
 
 EXPERIMENTS = {
     "stress": stress.stress,

@@ -50,7 +50,7 @@ def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]
         advice = "Only fields that continue smoothly through them can be fitted. Fit convex pieces."
         yield Check("sources", finding, advice), categories.MissingSourcesWarning
     if not model.train_targets.isfinite().any():
-        yield _uniqueness_check(field, are_met), categories.OpenFieldWarning
+        yield _uniqueness_check(field, are_met, tolerance), categories.OpenFieldWarning
 
 
 def _allowed_misfit(model: Any) -> float:
@@ -126,7 +126,7 @@ def _sampled_check(text: str, misfit: float, count: int, allowed: float) -> Chec
     return Check("condition", finding, "" if misfit <= allowed else advice)
 
 
-def _uniqueness_check(field: _Field, are_met: bool) -> Check:
+def _uniqueness_check(field: _Field, are_met: bool, tolerance: float | None) -> Check:
     """Conditions that are missed have their own warning, and their own wide error bars."""
     fields = field.system.fields
     deviations = field.kernel(field.probes, diag=True).reshape(len(field.probes), -1)[:, : len(fields)].sqrt()
@@ -139,4 +139,6 @@ def _uniqueness_check(field: _Field, are_met: bool) -> Check:
         f"The conditions leave {', '.join(names)} open there, so read the mean with its error bars. "
         "State a condition on every side and at the start, or give measurements."
     )
+    if tolerance:
+        advice += " If they are complete, lower tolerance=."
     return Check("uniqueness", finding, advice if names and are_met else "")

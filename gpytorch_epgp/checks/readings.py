@@ -23,7 +23,8 @@ _USELESS = 0.7  # A held-out error of this share of the data's deviation explain
 _LARGE_DISCREPANCY = 0.5  # Of the data's deviation. Beyond it, the equations no longer lead.
 _LOW_COVERAGE = 0.8
 _NEGLIGIBLE = 1e-4  # A misfit below this share of the data's deviation is not worth a warning.
-_ROUNDING = 1e-7  # And one below this share is rounding.
+_FINE_DETAIL = 1e-2  # Nor is one below this share, in outputs that the equations leave free.
+_ROUNDING = 1e-7  # One below this share is rounding.
 _NOISE_FACTOR = 1.5  # By how much the misfit may exceed a stated deviation.
 _LARGE_PRIOR = 30.0  # Only a prior of this many times the data's size can hide a runaway field.
 _TRIALS_PER_GROUP = 3  # The errors of one group move together, and count as no more than this.
@@ -200,6 +201,8 @@ class ReadingChecks:
         left = f"What is left over, a deviation of {self._named(self.misfits)},"
         if not chance < _CHANCE:
             return Check("misfit", f"{left} looks like noise.")
+        if (self.misfits <= _FINE_DETAIL * self.spreads).all() and self._are_free():
+            return Check("misfit", f"{left} is finer detail than the fit holds. The equations allow it.")
         advice = "For offsets of sensors pass groups=, and for other smooth errors, discrepancy=True."
         along = (
             ""
@@ -211,6 +214,11 @@ class ReadingChecks:
             f"{max(chance, 1e-99):.0g}, so the error bars are too narrow.{along}"
         )
         return Check("misfit", finding, f"{self._remedies()} {advice}")
+
+    def _are_free(self) -> bool:
+        """Whether no values of the measured outputs could contradict the equations."""
+        measured = self.counts.nonzero().flatten().tolist()
+        return self.kernel.general_system.leaves_free(self.kernel.output_matrix[measured, :])
 
     def discrepancy(self) -> Check | None:
         """A discrepancy can take up any misfit, and so would hide a wrong equation from the other checks."""

@@ -70,9 +70,6 @@ def announce(findings: Sequence[Finding], stacklevel: int) -> None:
 
 def _copies(copies: Sequence[int], rows: int) -> Finding:
     finding = f"The values in {row_list(copies)}, counted from 0, are copies of earlier ones, and count once."
-    advice = (
-        "Two readings never agree to every digit by chance. Remove the copies, or find what doubled them."
-    )
-    return Check(
-        "copies", finding, advice if len(copies) > _MANY_COPIES * rows else ""
-    ), categories.RepeatedRowsWarning
+    advice = "Readings do not agree to every digit by chance. Remove the copies, or find what doubled them."
+    are_many = len(copies) > _MANY_COPIES * rows
+    return Check("copies", finding, advice if are_many else ""), categories.RepeatedRowsWarning

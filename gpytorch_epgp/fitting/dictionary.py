@@ -23,9 +23,9 @@ Self = TypeVar("Self", bound="Dictionary")
 # The last draw is factored only once, for prediction, so it can have more nodes: this many times the usual
 # number, with so many features per row, within a range, if their Gram matrix takes no more work.
 _LAST_OVERSAMPLING, _LAST_PER_ROW, _LAST_FEATURES, _LAST_WORK = 2.0, 24, (2000, 10_000), 2.5e10
+_AVERAGING_LIMIT = 4.0  # In e-folds of a variance. Beyond, Laplace's approximation means little.
 # Error bars allow for variances exp(base + gain * uncertainty) times the learned ones, up to a limit. The
 # base stands for what no smooth measure has, such as a kink in one place. The tuning families set all three.
-_AVERAGING_LIMIT = 4.0
 _WIDENING_BASE, _WIDENING_GAIN, _WIDENING_LIMIT = 0.2, 1.0, 1.0
 
 

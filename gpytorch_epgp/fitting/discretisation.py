@@ -234,9 +234,13 @@ class Discretisation:
         mesh, freedom_of = self.mesh, freedom.cpu().numpy()
         owners = np.concatenate([each.poles.owners for each in self.placements]).astype(int)
         rates = np.abs(np.concatenate([each.rates for each in self.placements]).imag)
-        is_cell = np.concatenate([(each.poles.shapes >= 0) & (not each.kind.order) for each in self.placements])
+        is_cell = np.concatenate(
+            [(each.poles.shapes >= 0) & (not each.kind.order) for each in self.placements]
+        )
         by_cell = np.bincount(owners, freedom_of * is_cell, mesh.owners()[-1] + len(mesh.corners))
-        is_fastest = np.isclose(rates, np.abs(self._rates().imag[self._rates().real == 0]).max()) & (rates > 0)
+        is_fastest = np.isclose(rates, np.abs(self._rates().imag[self._rates().real == 0]).max()) & (
+            rates > 0
+        )
         if needs_rates := bool(freedom_of[is_fastest].sum() > 2 * _RESOLVED):
             self.num_rates *= _RATE_GROWTH
         by_cell[: mesh.owners()[-1]] *= np.concatenate([patch.is_leaf for patch in mesh.patches])

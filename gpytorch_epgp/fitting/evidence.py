@@ -33,14 +33,13 @@ class Given(NamedTuple):
     Attributes:
         least_noise, first_noise: The variance of a row's noise is the least one and a learned part.
         deviations: Those (F,) of weights large enough to show every combination of rows that matters.
-        count: The number of rows.
     """
 
     model: Model
     least_noise: float
     first_noise: float
     deviations: Tensor
-    count: int
+    num_rows: int
 
 
 class Point(NamedTuple):
@@ -139,8 +138,9 @@ class Evidence:
         try:
             rows, conditions = self._regressions(vector.split(self.sizes)[2], noise)
             ridge = rows.solve(variances, noise, self._max_condition)
-            prior = conditions and ridge.leading(len(conditions.values))
-            prior = prior or conditions and conditions.solve(variances, noise[-1:], self._max_condition)
+            prior = None if conditions is None else ridge.leading(len(conditions.values))
+            if conditions is not None and prior is None:
+                prior = conditions.solve(variances, noise[-1:], self._max_condition)
         except NUMERICAL_FAILURES:
             return None
         if ridge.used_qr:

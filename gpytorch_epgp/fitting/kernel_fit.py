@@ -28,12 +28,8 @@ class KernelFit:
 
     def __init__(self, kernel: Kernel, options: dict[str, Any] | None = None) -> None:
         first = solution_kernels(kernel)[0]
-        self.kernel, self.system, self.columns, self.outputs = (
-            kernel,
-            first.system,
-            first.columns,
-            first.outputs,
-        )
+        self.kernel, self.system = kernel, first.system
+        self.columns, self.outputs = first.columns, first.outputs
         self.stored_options = None
         if options is not None and isinstance(kernel, MeasureKernel):
             names = {*options, "walls"}

@@ -44,7 +44,7 @@ def _walk(optimum: Optimum, place: int, stride: float) -> tuple[float, Optimum]:
     """How far the unknown at `place` can go, and the lowest point on the way."""
     evidence, here, lowest = optimum.evidence, optimum, optimum
     distance = height = 0.0  # The height is the square root of the rise, which a parabola makes linear.
-    for _ in range(_STRIDES):
+    for left in reversed(range(_STRIDES)):
         vector, there = here.point.vector.clone(), None
         vector[place] += stride
         with contextlib.suppress(RuntimeError):  # The equations may not allow that value.
@@ -52,6 +52,9 @@ def _walk(optimum: Optimum, place: int, stride: float) -> tuple[float, Optimum]:
         if there is None:
             return distance, lowest
         new_height = math.sqrt(max(there.point.loss - optimum.point.loss, 0) / _EDGE)
+        if new_height > 0.9 and here is lowest is not optimum and left:
+            stride /= 2  # The loss was still falling, so the stride may have crossed a narrow valley.
+            continue
         if new_height > 0.9:
             return distance + abs(stride) * (1 - height) / (new_height - height), lowest
         lowest = min(lowest, there, key=lambda each: each.point.loss)

@@ -31,10 +31,10 @@ _OPENING_WAVES = 600  # With fewer, sampled sides would seem to leave no wave op
 _LEAST_GAIN, _LEAST_ORDER = 0.8, 0.8
 _SMALL_PART = 1e-3  # A misfit is judged against the targets, or against this share of what cancelled in them.
 _MANY_FEATURES = 1200  # With more, Cholesky and corrections take the place of QR, at a larger ridge.
-_USEFUL_NOISE = 1e-2
+_USEFUL_NOISE = 1e-2  # Cholesky serves only if its rounding is below this share of the field.
 _CORRECTIONS, _QR_WORK = 2, 6e10  # The latter in multiplications.
-_ROUGH = 1e-2
-_BOUNDARY_EXCESS = 5.0
+_ROUGH = 1e-2  # A larger misfit is in fine detail if the field changes by less than this share of it.
+_BOUNDARY_EXCESS = 5.0  # Misfits are shares of at most so many times the field's variation inside.
 _PROBES = 200
 
 
@@ -82,7 +82,7 @@ class Problem:
         return math.sqrt(norm * torch.finfo(deviations.dtype).eps)
 
     def solve(self, noise: float) -> Solution:
-        """By Cholesky if that can resolve `noise`, and else by QR. If that is too much work, at more noise."""
+        """By Cholesky if that resolves `noise`, and else by QR. If that is too much work, at more noise."""
         rows, by_qr = self.rows, self.can_afford_qr and (not self.is_large or noise < self.rounding)
         noise = noise if by_qr else max(noise, self.rounding)
         arguments = (rows.matrix, rows.targets, self.variances, self.variances.new_tensor([noise**2]))
@@ -132,7 +132,10 @@ class Refinement:
         self.probes = self.kernel.raw_variance.new_tensor(grid.layout.interior(_PROBES))
         if grid.grows_band and grid.passing_waves > 1:
             grid.widen(_OPENING_WAVES)
-        progress, noise, state = Progress(tolerance), _FIRST_NOISE, {}
+        self._refine(tick)
+
+    def _refine(self, tick: Tick) -> None:
+        progress, noise, state = Progress(self.tolerance), _FIRST_NOISE, {}
         history: list[tuple[float, Tensor]] = []
         for _ in range(_MOST_ROUNDS):
             tick()
@@ -143,12 +146,13 @@ class Refinement:
             if len(history) == 1 or found.misfit < self.best.misfit:
                 self.best: Attempt = found
                 state = copy.deepcopy(self.kernel.state_dict())
-            self.is_met = found.misfit <= (target := progress.target(self.kernel.dictionary_size))
-            if progress.is_over(found.misfit, target, grid, is_detail) or not self._grow(found):
+
+            target = progress.target(self.kernel.dictionary_size)
+            self.is_met = found.misfit <= target
+            if progress.is_over(found.misfit, target, self.grid, is_detail) or not self._grow(found):
                 break
-            noise = max(
-                min(_NOISE_SHARE * found.misfit, found.solution.noise / found.reference), _LEAST_NOISE
-            )
+            noise = min(_NOISE_SHARE * found.misfit, found.solution.noise / found.reference)
+            noise = max(noise, _LEAST_NOISE)
         self.kernel.load_state_dict(state)
         history.sort(key=lambda pair: pair[0])
         self.rival = history[1] if len(history) > 1 else None
@@ -172,9 +176,8 @@ class Refinement:
             # A constant that no condition sees is left out, so that the field tends to zero.
             from_bits(kernel.constant_bits).mul_(rows.matrix[:, -count:].abs().amax(0) > 1e-12)
         known = self._natural(self.mean(self.probes).reshape(len(self.probes), -1, 1))
-        amplitude = (
-            max(root_mean_square(rows.sizes / rows.emphasis), root_mean_square(known.flatten())) or 1.0
-        )
+        on_boundary = root_mean_square(rows.sizes / rows.emphasis)
+        amplitude = max(on_boundary, root_mean_square(known.flatten())) or 1.0
         reference = max(_varying_part(rows, kernel.num_constants), _SMALL_PART * amplitude)
         problem = Problem(rows, amplitude**2 * kernel.default_variances())
         solution = _least_ridge(problem, fresh, noise * reference, reference)
@@ -202,7 +205,7 @@ class Progress:
         self.best, self.size, self.idle_rounds = math.inf, 0, 0
 
     def target(self, size: float, least: float = _TOLERANCE, loosest: float = _LOOSEST) -> float:
-        """The misfit to reach. Without a tolerance, it rises with the dictionary's size between these limits."""
+        """The misfit to reach. Without a tolerance it rises with the dictionary's size, between limits."""
         eased = _TOLERANCE * (size / _CHEAP) ** _EASING
         return self.tolerance or max(min(eased, loosest), least)
 

@@ -32,15 +32,19 @@ _FIRST_NOISE, _FIRST_LEAST_NOISE, _TIGHTENING = 1.0, 0.03, 30.0
 # Conditions should hold to the first share of the measurements' noise, or in a large dictionary the second.
 _NOISE_SHARES = (0.01, 0.1)
 _TOLERANCES = (1e-9, 1e-4, 3e-3)  # The range of the first of those, and the end of the second.
-_MOST_ROUNDS, _SETTLED = 10, 20.0  # A round that gains more nats is followed by another.
+_MOST_ROUNDS, _SETTLED = (
+    10,
+    20.0,
+)  # A round that gains more nats, or one for each row, is followed by another.
 _FEATURES, _PER_ROW = 800, 4  # Measurements alone call for no larger a dictionary.
-_WAVES_BESIDE_SOURCES = 400
+_WAVES_BESIDE_SOURCES = 400  # And one more for each row.
+_LEAST_UNIT = 1e-3
 _OUTER_BAND, _RESOLVED = 0.9, 0.5  # A band widens if its last tenth has so many degrees of freedom.
 _SCAN_NOISE, _SCAN_WORK = 1e-2, 3e10  # The latter in multiplications.
 
 
 class RegionDictionary(Dictionary):
-    """The dictionary of a `refinement`, which has met the conditions alone, for the measurements of `request`.
+    """The dictionary of a `refinement`, which has met the conditions alone, for a `request`.
 
     Args:
         kernel: That of the refinement, with the outputs that were measured.
@@ -49,6 +53,9 @@ class RegionDictionary(Dictionary):
     Attributes:
         has_band: Whether the exponentials must meet the conditions too. They then fill a band evenly, and
             are not drawn from the learned measure.
+        size: That of the field by its conditions, as a multiple of that by its measurements; or 1.
+        unit: The share of the field's size in which the conditions' noise is counted.
+        noise, least_noise: The first and the least deviation of a condition's row, in the next round.
     """
 
     kernel: RegionKernel
@@ -69,22 +76,18 @@ class RegionDictionary(Dictionary):
         self.boundary_mean.load_state_dict(mean.state_dict())
         super().__init__(kernel, mean, task)
         self._adopt_size_of_conditions()
-        # Where the field cancels most of the particular solution, the conditions are judged by what remains.
-        values, known = task.data.values / task.sizes[task.data.outputs], mean.residual(task.data).values
-        self.unit = min(
-            max(
-                root_mean_square(values) / (root_mean_square(known / task.sizes[task.data.outputs]) or 1),
-                1e-3,
-            ),
-            1.0,
-        )
-        self.noise, self.least_noise, self.loss = (
-            _FIRST_NOISE * self.unit,
-            _FIRST_LEAST_NOISE * self.unit,
-            math.inf,
-        )
+        self.unit, self.loss = self._uncancelled_share(), math.inf
+        self.noise, self.least_noise = _FIRST_NOISE * self.unit, _FIRST_LEAST_NOISE * self.unit
         if self.has_band and refinement.best.misfit > 1e-10:
             self.noise = self.least_noise = min(10 * refinement.best.misfit * self.unit, self.least_noise)
+
+    def _uncancelled_share(self) -> float:
+        """Where the field cancels most of the particular solution, conditions are judged by what remains."""
+        data = self.task.data
+        sizes = self.task.sizes[data.outputs]
+        whole = root_mean_square(data.values / sizes)
+        homogeneous = root_mean_square(self.mean.residual(data).values / sizes) or 1.0
+        return min(max(whole / homogeneous, _LEAST_UNIT), 1.0)
 
     def add_constants(self) -> None:
         self.grid.kernel.space.frame.field_scale.copy_(self.kernel.space.frame.field_scale)
@@ -119,9 +122,8 @@ class RegionDictionary(Dictionary):
         rows = Rows.measured(self.mean.residual(data), self.task.sizes)
         features = rows.of(feature_table(kernel.dictionary(), rows.x, rows.columns))
         root = solution.ridge.times_root(features * solution.ridge.deviations)
-        return profile_evidence(
-            root @ root.T, rows.values - features @ solution.weights, PARAMETER_NOISE
-        ).loss
+        residual = rows.values - features @ solution.weights
+        return profile_evidence(root @ root.T, residual, PARAMETER_NOISE).loss
 
     def draw(self, most_features: float, rows: int, noise: float) -> Variances:
         grid, parts = self.grid, list[Variances]()
@@ -141,13 +143,8 @@ class RegionDictionary(Dictionary):
             parts.append(self._source_variances())
         if len(self.conditions):
             model = Model(grid.kernel, self.boundary_mean, self.conditions.rows, self.task.errors, True)
-            self.given = Given(
-                model,
-                self.least_noise**2,
-                self.noise**2,
-                self.kernel.default_variances().sqrt(),
-                len(self.conditions),
-            )
+            deviations = self.kernel.default_variances().sqrt()
+            self.given = Given(model, self.least_noise**2, self.noise**2, deviations, len(self.conditions))
         return self.constrained(Joined(parts))
 
     def _place(self) -> None:
@@ -157,20 +154,20 @@ class RegionDictionary(Dictionary):
         self.conditions = Collocation(self.grid.kernel, self.boundary_mean, self.grid.sites())
 
     def _source_variances(self) -> SourceVariances:
-        is_first, kernel = not self.source_values, self.kernel
+        is_first = not self.source_values
         variances = SourceVariances(self.grid.placements, self.grid.mesh, self.source_values, self.task.sizes)
         if is_first:
-            rows, start = Rows.measured(self.task.data.at_most(500), self.task.sizes), len(kernel.drawn())
-            powers = [
-                rows.of(feature_table([basis], rows.x, rows.columns))
-                .square()
-                .mean(0)
-                .view(basis.size, -1)
-                .sum(1)
-                for basis in kernel.dictionary(slice(start, start + len(self.grid.placements)))
-            ]
-            variances.start_visible(torch.cat(powers))
+            variances.start_visible(self._source_powers())
         return variances
+
+    def _source_powers(self) -> Tensor:
+        """The mean square of each source at the measurements."""
+        rows = Rows.measured(self.task.data.at_most(500), self.task.sizes)
+        start, powers = len(self.kernel.drawn()), []
+        for basis in self.kernel.dictionary(slice(start, start + len(self.grid.placements))):
+            squares = rows.of(feature_table([basis], rows.x, rows.columns)).square()
+            powers.append(squares.mean(0).view(basis.size, -1).sum(1))
+        return torch.cat(powers)
 
     def refine(self, optimum: Optimum) -> None:
         """Grow where the measurements can see finer detail, or where their field misses the conditions."""
@@ -196,17 +193,20 @@ class RegionDictionary(Dictionary):
         grid, point = self.grid, optimum.point
         weights = point.weights[: self.kernel.dictionary_size]
         fresh = Collocation(grid.kernel, self.boundary_mean, grid.fresh_sites())
-        self.misfit = misfit = fresh.misfit(weights)
-        target = self.unit * max(
-            self.progress.target(1.5 * self.kernel.dictionary_size, *self._tolerances(point)), self.reachable
-        )
+        misfit = fresh.misfit(weights)
+        wanted = self.progress.target(1.5 * self.kernel.dictionary_size, *self._tolerances(point))
+        target = self.unit * max(wanted, self.reachable)
+
         is_over = self.progress.is_over(misfit, target, grid)
         is_tight = self.least_noise <= _TIGHTENING * target
         is_narrow = self.has_band and grid.room > 1 and self._outer_freedom(point) > _RESOLVED
-        # The dictionary is what limits the fit if the evidence wants the conditions loose, or they are missed.
+        # The dictionary limits the fit if the evidence wants the conditions loose, or they are missed.
         is_coarse = point.noise[-1] > (2 * self.least_noise) ** 2 or 3 * misfit > self.least_noise
-        has_grown = (is_coarse and not is_over or is_narrow) and self._grow(fresh, weights, optimum)
-        is_moving = self.loss - point.loss > _SETTLED or not (is_tight or is_coarse)
+        should_grow = is_narrow or (is_coarse and not is_over)
+        has_grown = should_grow and self._grow(fresh, weights, optimum)
+
+        is_gaining = self.loss - point.loss > min(_SETTLED, len(self.task.data.values))
+        is_moving = is_gaining or not (is_tight or is_coarse)
         self.noise = min(math.sqrt(float(point.noise[-1])) / 3, _FIRST_NOISE)
         self.least_noise = max(min(self.least_noise, misfit) / _TIGHTENING, target / 3)
         return bool(has_grown or is_moving)
@@ -260,10 +260,8 @@ class RegionDictionary(Dictionary):
     def _moved_weights(self, optimum: Optimum, covariance: Tensor) -> Tensor:
         """Those (steps, F) of the field, where the equation's parameters are a deviation off."""
         evidence, point = optimum.evidence, optimum.point
-        steps, found = (
-            parameter_steps(covariance),
-            [point.weights[:0].outer(point.weights)],
-        )
+        steps = parameter_steps(covariance)
+        found = [point.weights.new_zeros(0, len(point.weights))]
         for step in [*steps.T, *-steps.T]:
             moved = evidence.at(point.vector + nn.functional.pad(step, (len(point.vector) - len(step), 0)))
             found.append((moved or point).weights[None])

@@ -20,12 +20,12 @@ from ..geometry import Mesh
 from .variances import Jacobian
 
 _FREEDOM = 3.0
-# Nats for each e-fold by which one kind of source exceeds the others in its shape. Else a tiny hole could have
-# huge quadrupoles that fit a little of the noise.
+# Nats for each e-fold by which one kind of source exceeds the others in its shape. Else a tiny hole could
+# have huge quadrupoles that fit a little of the noise.
 _SPARSITY = 0.5
 _SHARE = 1 / 8  # Of the field's variance, for one source as coarse as its shape.
 _CORNER_OCTAVE = 0.25  # Corners span ten times as many octaves as cells do.
-_STATED_LEVEL = 8.0
+_STATED_LEVEL = 8.0  # The start of sources behind conditions, which must be free to cancel the others there.
 _LOG_RANGE = 150.0
 # The scale of each kind of term, in e-folds of the variance.
 SCALES = {

@@ -91,13 +91,13 @@ class Request:
         return Task(data, self.known_noise, self.seed, self.tick, self.errors, sizes), mean
 
     def variation(self, mean: SolutionMean) -> Observations:
-        """What the field's size is taken from. Readings cannot show that it is smaller than their noise."""
+        """What the field's size is taken from. Readings cannot show one below their mean's noise."""
         residual = mean.residual(self.data)
         if self.known_noise is not None:
-            is_hidden = residual.per_output(residual.values.square()) < self.known_noise
-            values = torch.where(
-                is_hidden[residual.outputs], self.known_noise.sqrt()[residual.outputs], residual.values
-            )
+            outputs = residual.outputs
+            least = self.known_noise / outputs.bincount(minlength=len(self.known_noise))
+            is_hidden = residual.per_output(residual.values.square()) < least
+            values = torch.where(is_hidden[outputs], least.sqrt()[outputs], residual.values)
             residual = residual.with_values(values)
         # If the mean explains everything, it leaves only rounding to model.
         return residual if residual.values.any() else replace(self.data, y=1e-8 * self.data.y)

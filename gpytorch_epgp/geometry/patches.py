@@ -59,7 +59,7 @@ class Patch:
     def holding(self, cube: ndarray) -> ndarray:
         """Which cells hold any of these points of the cube."""
         is_inside = (self.lower[:, None] <= cube) & (cube <= self.upper[:, None])
-        return np.asarray(is_inside.all(-1)).any(1)
+        return np.asarray(np.asarray(is_inside.all(-1)).any(1))
 
     def split(self, chosen: ndarray) -> bool:
         """Halve the `chosen` leaves along their longer sides. Says whether there were any."""

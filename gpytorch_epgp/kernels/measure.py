@@ -247,7 +247,14 @@ class MeasureKernel(SolutionKernel):
         radius = math.pi * self._distinct if power is None else spread * _LAST_EXPONENT ** (1 / power)
         is_open = torch.as_tensor(open_sides(self.general_system), device=self.raw_variance.device)
         is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
-        extent = Extent(self.space.frame.box, self._lengths(), axis_powers(self.sheets), radius, is_open, self._output_weights)
+        extent = Extent(
+            self.space.frame.box,
+            self._lengths(),
+            axis_powers(self.sheets),
+            radius,
+            is_open,
+            self._output_weights,
+        )
         if extent.output_weights is not None:
             extent = extent._replace(output_weights=extent.output_weights.to(extent.box))
         sampler = Sampler(self.families, extent, self.first_context(), seed)

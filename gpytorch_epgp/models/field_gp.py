@@ -98,7 +98,8 @@ class FieldGP(LoadingHooks, GrowingGP):
         x, y = read_table(x, y, first.system, first.outputs, first.columns.indexed)
         if isinstance(first, EPGPKernel) and first.has_closed_form:
             check_dense(int(y.isfinite().sum()))
-        data = Observations.of(x, y, first.columns, first.is_conditioned)
+        may_be_empty = first.reach_of_conditions() is not None
+        data = Observations.of(x, y, first.columns, may_be_empty)
         check_inside(data.at_most(data.y.numel()).coordinates, first.system, "points")
         super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors, noise_scales))
         self.columns, self.is_complex = first.columns, y.is_complex()

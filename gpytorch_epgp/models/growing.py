@@ -40,28 +40,30 @@ class GrowingGP(ExactGP):
             raise ValueError("This model has groups. Call fit again, with a label for every row.")
         x, y = read_table(x, y, kernel.system, kernel.outputs, self.columns.indexed)
         new = observations(x.to(old.x.device), y, kernel.system, self.columns)
-        new, typical = with_noise(
-            new, noise, noise_std, output_names(kernel.system, kernel.outputs), y.is_complex()
-        )
+        names = output_names(kernel.system, kernel.outputs)
+        new, typical = with_noise(new, noise, noise_std, names, y.is_complex())
         if typical is None and not old.observed.any():
             raise ValueError("A model without measurements knows no noise. Pass noise= or noise_std=.")
         if typical is not None and not old.observed.any():
             self.noise = typical + 1e-300
         if typical is not None or old.noise_scales is not None:
-            factors = new.scales * (
-                1 if typical is None else (typical / self.noise).sqrt().clamp_min(1e-6)[new.outputs]
-            )
-            scales = torch.ones_like(new.y).masked_scatter(new.observed.view_as(new.y), factors)
-            before = torch.ones_like(old.y) if old.noise_scales is None else old.noise_scales
-            variances = self.noise.clone()
-            self.likelihood = make_likelihood(self.columns, self.errors, torch.cat([before, scales])).to(
-                self.train_inputs[0]
-            )
-            self.noise = variances
-            self.train(self.training)
+            self._extend_noise(old, new, typical)
         self.set_train_data(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]).squeeze(-1), strict=False)
         self._check_again(len(new.x), is_stated=typical is not None)
         return self
+
+    def _extend_noise(self, old: Observations, new: Observations, typical: torch.Tensor | None) -> None:
+        """Give the likelihood a scale for each measurement. `typical` is the new ones' noise variance."""
+        factors = new.scales
+        if typical is not None:
+            factors = factors * (typical / self.noise).sqrt().clamp_min(1e-6)[new.outputs]
+        added = torch.ones_like(new.y).masked_scatter(new.observed.view_as(new.y), factors)
+        before = torch.ones_like(old.y) if old.noise_scales is None else old.noise_scales
+        variances = self.noise.clone()
+        likelihood = make_likelihood(self.columns, self.errors, torch.cat([before, added]))
+        self.likelihood = likelihood.to(self.train_inputs[0])
+        self.noise = variances
+        self.train(self.training)
 
     def _check_again(self, recent: int, is_stated: bool) -> None:
         if (before := self.report) is None:
@@ -71,11 +73,11 @@ class GrowingGP(ExactGP):
         left_out = [row for row in before.outliers if is_missing[row]] or None
         was_training, stated = self.training, self.noise.double() if is_stated else None
         try:
-            self.report, findings = review(
-                self.eval(), stated, before.tolerance, left_out, before.copies, recent
-            )
+            self.eval()
+            self.report, findings = review(self, stated, before.tolerance, left_out, before.copies, recent)
         finally:
-            self.train(was_training) if was_training else None
+            if was_training:
+                self.train()
         known = {check.name for check in before.checks if not check.passed}
         if set(self.report.outliers) - set(before.outliers):
             known.discard("outliers")

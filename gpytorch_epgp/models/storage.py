@@ -23,7 +23,8 @@ from .field_gp import FieldGP
 
 # Format 2 adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1. Format 3 adds
 # regions, any conditions, RegionKernel, SourceKernel, complex data and a noise for each measurement.
-FORMAT = 3
+# Format 4 adds multipoles, the particular solution's origin, excess variances on regions, and copied rows.
+FORMAT = 4
 _KIND = "gpytorch_epgp.FieldGP"
 _PROBE_POINTS = 6
 

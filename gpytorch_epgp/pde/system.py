@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 import sympy
+from sympy.polys.matrices import DomainMatrix
 
 from ..algebra import Components, checked_components, decompose, position_symbols
 from ..regions import Region
@@ -270,6 +271,13 @@ class PDESystem:
             [x, 2]])
         """
         return read_outputs(as_list(expressions), self._names).applyfunc(rationalise)
+
+    def leaves_free(self, outputs: sympy.MatrixBase) -> bool:
+        """Whether these rows of an `operator` can be any functions at all, as an unknown source can."""
+        vectors = [vector for each in self.components if not each.ideal for vector in each.multipliers]
+        if len(vectors) < outputs.rows:
+            return False
+        return DomainMatrix.from_Matrix(outputs * sympy.Matrix(vectors).T).to_field().rank() == outputs.rows
 
     def particular_solution(self, outputs: str | Sequence[str] | None = None) -> tuple[Term, ...]:
         """One solution of `A(∂) u = f` that meets the walls and periods; no terms if `f` is zero.

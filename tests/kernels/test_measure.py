@@ -10,8 +10,9 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch_epgp import MeasureKernel, PDESystem, SolutionMean, fit, load, pde_residual, save, systems
 from gpytorch_epgp.bases.families import Family, Nodes
 from gpytorch_epgp.bases.feature_map import Basis
-from gpytorch_epgp.fitting.regression import regression
+from gpytorch_epgp.fitting.regression import Model, regression
 from gpytorch_epgp.observations.measurements import Observations
+from gpytorch_epgp.observations.rows import Rows
 from gpytorch_epgp.spectral.density import CoefficientPrior
 from gpytorch_epgp.spectral.lengths import axis_powers, natural_lengths
 from tests.compat.cases import Exact, close, shuffle, train, truth
@@ -71,7 +72,8 @@ def test_compressed_rows_have_the_evidence_of_all_rows(noise):
     y[::7, 0] = math.nan
     data = Observations.of(x, y, kernel.columns)
     with torch.no_grad():
-        rows = regression(kernel, SolutionMean(kernel, False), data, torch.ones(2), [], noise)
+        model = Model(kernel, SolutionMean(kernel, False), lambda: Rows.measured(data, torch.ones(2)))
+        rows = regression(model, [], 2, noise)
         ridge = rows.solve(kernel.density()(kernel.coefficients).exp(), noises, 1e10)
         covariance = kernel(x).evaluate_kernel().select_rows(data.observed).add_diagonal(noises[data.outputs])
         total = sum(covariance.inv_quad_logdet(data.values[:, None], logdet=True))

@@ -8,21 +8,25 @@ from gpytorch.priors import NormalPrior
 
 from gpytorch_epgp import MeasureKernel, PDESystem, fit, systems
 from gpytorch_epgp.fitting.atoms import AtomBasis
+from gpytorch_epgp.fitting.evidence import Evidence
 from gpytorch_epgp.fitting.identifiability import tells_branches_apart
-from gpytorch_epgp.fitting.newton import MeasureLoss, minimise
+from gpytorch_epgp.fitting.newton import minimise
 from gpytorch_epgp.fitting.objective import Objective
 from gpytorch_epgp.fitting.pursuit import Pursuit, Rival
-from gpytorch_epgp.fitting.task import NOISE_SCATTER, Task
+from gpytorch_epgp.fitting.regression import Model
+from gpytorch_epgp.fitting.task import Request
+from gpytorch_epgp.fitting.variances import Spectrum
 from gpytorch_epgp.kernels.measure import _RAW_UNIT
 from gpytorch_epgp.observations.measurements import Observations
 from gpytorch_epgp.observations.noise import neighbour_correlation
+from gpytorch_epgp.observations.rows import Rows
 from tests.models.fields import heat_pulse
 
 
 def prepared(kernel, x, y):
-    task = Task(Observations.of(x, y, kernel.columns), None, 0, lambda: None)
+    request = Request(Observations.of(x, y, kernel.columns), None, 0, lambda: None, None)
     with torch.no_grad():
-        return task, task.prepare(kernel)
+        return request.task_for(kernel)
 
 
 def measure_loss(points, count):
@@ -32,7 +36,9 @@ def measure_loss(points, count):
     x = torch.rand(points, 2)
     task, mean = prepared(kernel, x, torch.stack([heat_pulse(x), x[:, 0]], 1) + 0.1 * torch.randn(points, 2))
     kernel.set_spread(3.0)
-    return MeasureLoss(kernel, mean, task, task.data, [kernel.params.raw("kappa")], NOISE_SCATTER)
+    measured = Model(kernel, mean, lambda: Rows.measured(task.data, task.sizes))
+    with torch.no_grad():
+        return Evidence(measured, Spectrum(kernel), task, [kernel.params.raw("kappa")])
 
 
 @pytest.mark.parametrize(
@@ -40,23 +46,24 @@ def measure_loss(points, count):
 )
 def test_the_loss_and_its_gradient_are_those_of_autograd(points, count):
     loss, log_noise = measure_loss(points, count), torch.tensor([-2.0, -3.0])
-    kernel, objective = loss.kernel, Objective(loss.kernel, loss.mean, loss.task)
+    kernel = loss.measured.kernel
+    objective = Objective(kernel, loss.measured.mean, loss.task)
     with torch.no_grad():
         point = loss.at(loss.vector(log_noise))
         gradient = loss.derivatives(point)[0]
         objective.log_ratios.copy_(log_noise)
-    expected = objective(loss.data)
+    expected = objective(loss.task.data)
     slopes = torch.autograd.grad(expected, [kernel.raw_coefficients, objective.log_ratios, *loss.parameters])
     assert point.loss == pytest.approx(expected.item(), abs=1e-5)
-    expected = torch.cat([slopes[0][loss.active].flatten() / _RAW_UNIT, slopes[1], slopes[2][None]])
+    expected = torch.cat([slopes[0][loss.variances.rows].flatten() / _RAW_UNIT, slopes[1], slopes[2][None]])
     assert torch.allclose(gradient, expected, rtol=1e-3, atol=1e-4)
 
 
 @torch.no_grad()
 def test_a_few_newton_steps_are_nearly_as_good_as_many():
     loss = measure_loss(60, 40)
-    few, _, gain = minimise(loss, torch.tensor([-7.0, -7.0]), 10, 0.1)
-    many, hessian, _ = minimise(loss, loss.assign(few.vector), 100, 1e-4)
+    _, few, _, gain = minimise(loss, torch.tensor([-7.0, -7.0]), 10, 0.1)
+    _, many, hessian, _ = minimise(loss, loss.assign(few.vector), 100, 1e-4)
     assert gain > 10 and few.loss - 3 < many.loss <= few.loss
     assert (torch.linalg.eigvalsh(hessian) > 0).all()
 

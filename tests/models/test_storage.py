@@ -152,7 +152,7 @@ def test_foreign_damaged_and_newer_files(path):
         (model, "never loaded"),
         (model.state_dict(), "not written by"),
         (torch.zeros(3), "not written by"),
-        (content | {"format": 4}, "format 4.*Upgrade"),
+        (content | {"format": 5}, "format 5.*Upgrade"),
         (content | {"state": {}}, "damaged"),
         (content | {"kernel": content["kernel"] | {"type": "Other"}}, "damaged"),
         (content | {"probe": [content["probe"][0], 2 * content["probe"][1]]}, "Fit the model again"),
@@ -186,7 +186,7 @@ FITS = runpy.run_path(str(STORED / "make_fits.py"))["problems"]()
 
 RECORDS = {
     (version, name): record
-    for version in (1, 2, 3)
+    for version in (1, 2, 3, 4)
     for file in sorted(STORED.glob(f"format{version}_fits*.pt"))
     for name, record in torch.load(file).items()
 }

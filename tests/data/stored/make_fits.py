@@ -9,7 +9,7 @@ import torch
 
 from gpytorch_epgp import PDESystem, fit, save, systems
 from gpytorch_epgp.models.storage import FORMAT
-from gpytorch_epgp.regions import Box
+from gpytorch_epgp.regions import Ball, Box
 
 
 def problems():
@@ -19,6 +19,7 @@ def problems():
     cooled = systems.heat(
         1, kappa=0.1, region=Box(x=(0, 1), t=(0, 1)), conditions="u_n + 2*u = 2 on boundary"
     )
+    drilled = Box() - Ball(x=0.5, y=0.5, radius=0.05)
     uneven = {"noise_std": [1e-3, 3e-3] * 15}
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
@@ -27,11 +28,16 @@ def problems():
         "wave": (PDESystem("u_tt = u_xx - u", coords="x t"), {}, lambda x, t: (3 * x - 10**0.5 * t).sin()),
         "readings": (systems.heat(1, kappa=0.1), readings, plume),  # From format 2 on.
         "cooled": (cooled, uneven, cooling),  # From format 3 on.
+        "dipole": (systems.laplace(2, region=drilled), {}, dipole),
     }
 
 
 def cooling(x, t):
     return 1 + (1.72067 * (x - 0.5)).cos() * (-0.1 * 1.72067**2 * t).exp()
+
+
+def dipole(x, y):
+    return (x - 0.5) / ((x - 0.5) ** 2 + (y - 0.5) ** 2) / 10
 
 
 def plume(x, t):
