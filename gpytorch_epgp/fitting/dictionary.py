@@ -24,6 +24,7 @@ Self = TypeVar("Self", bound="Dictionary")
 # number, with so many features per row, within a range, if their Gram matrix takes no more work.
 _LAST_OVERSAMPLING, _LAST_PER_ROW, _LAST_FEATURES, _LAST_WORK = 2.0, 24, (2000, 10_000), 2.5e10
 _AVERAGING_LIMIT = 4.0  # In e-folds of a variance. Beyond, Laplace's approximation means little.
+_AVERAGING_SHARES, _AVERAGING_COST = (1.0, 0.5, 0.25), 6.0  # The latter in nats.
 # Error bars allow for variances exp(base + gain * uncertainty) times the learned ones, up to a limit. The
 # base stands for what no smooth measure has, such as a kink in one place. The tuning families set all three.
 _WIDENING_BASE, _WIDENING_GAIN, _WIDENING_LIMIT = 0.2, 1.0, 1.0
@@ -99,11 +100,12 @@ class Dictionary:
         kernel, rows = self.kernel, len(self.task.data.values)
         most = min(max(_LAST_PER_ROW * rows, _LAST_FEATURES[0]), _LAST_FEATURES[1], _LAST_WORK / rows**2)
         noise, is_line = float(optimum.point.noise.min()), self.spectrum.is_line
+        share = averaging_share(optimum)
         if most > most_features:
             is_line = kernel.draw(self.sampler, most, rows, noise, _LAST_OVERSAMPLING, self.lines)
         variances = self.constrained(Spectrum(kernel, self.spectrum.sectors, is_line))
         uncertainty = variances.jacobian().uncertainty(optimum.coefficient_covariance())
-        kernel.scale_variances(averaging(uncertainty))
+        kernel.scale_variances(share * averaging(uncertainty))
         if isinstance(variances := self.constrained(Spectrum(kernel, self.spectrum.sectors)), Normalised):
             variances.settle()
         is_new = ~torch.isin(kernel.node_groups, self.spectrum.sectors)
@@ -117,6 +119,16 @@ def averaging(uncertainty: Tensor) -> Tensor:
     The evidence is flat where the data cannot see a scale, and its mode there is far too low to predict with.
     """
     return _AVERAGING_LIMIT * (uncertainty.nan_to_num(math.inf).clamp_min(0) / _AVERAGING_LIMIT).tanh()
+
+
+def averaging_share(optimum: Optimum) -> float:
+    """How much of `averaging` the measurements allow. They can bound a variance that they cannot measure."""
+    evidence, point = optimum.evidence, optimum.point
+    raised = averaging(evidence.variances.jacobian().uncertainty(optimum.coefficient_covariance()))
+    for share in _AVERAGING_SHARES:
+        if evidence.cost_of(point, share * raised) < _AVERAGING_COST:
+            return share
+    return 0.0
 
 
 def widening(uncertainty: Tensor) -> Tensor:

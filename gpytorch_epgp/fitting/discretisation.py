@@ -62,8 +62,8 @@ class Discretisation:
         unknown = kernel.raw_variance.new_full((kernel.num_outputs,), math.nan)
         kernel.space.frame.field_scale.copy_(kernel.natural_sizes(unknown)[0])
 
-    def add_constants(self, is_measured: bool) -> None:
-        """Far from a bounded boundary a steady field tends to zero, if its sources do.
+    def add_constants(self, is_measured: bool, size: float = 1.0) -> None:
+        """Of `size` times the field's. Far from a bounded boundary a steady field tends to zero, if its sources do.
 
         In a plane, measurements may show otherwise.
         """
@@ -75,7 +75,7 @@ class Discretisation:
         constants = constant_solutions(kernel.general_system, sp.eye(len(kernel.system.fields)))
         if constants is not None:
             fields = constants.to(kernel.raw_variance.device)(kernel.params.stacked().unbind(-1)).real
-            kernel.add_constants(1 / (fields / kernel.space.frame.field_scale).norm(dim=1))
+            kernel.add_constants(size / (fields / kernel.space.frame.field_scale).norm(dim=1))
 
     def resolve(self, points: np.ndarray) -> None:
         """Have the detail that measurements at `points` (N, n) can show."""

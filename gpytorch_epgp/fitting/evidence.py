@@ -151,6 +151,14 @@ class Evidence:
             loss += _SURPRISE_COST * math.log1p(prior.misfit / len(prior.residual)) - prior.loss
         return Point(vector, loss, rows, ridge, prior, noise) if math.isfinite(loss) else None
 
+    def cost_of(self, point: Point, changes: Tensor) -> float:
+        """The nats that the rows' evidence loses if the log variances of `point` get these `changes`."""
+        variances = (self.variances.log_variances() + changes).exp()
+        try:
+            return point.rows.solve(variances, point.noise, self._max_condition).loss - point.ridge.loss
+        except NUMERICAL_FAILURES:
+            return math.inf
+
     def rescaled(self, point: Point) -> Point:
         """`point` with all variances times the best factor. That is free, and Newton would creep there."""
         task, count = self.task, int(point.rows.counts.sum())

@@ -32,6 +32,7 @@ _POINTS_FOR_A_MEAN = 5
 # With fewer values an output has the relative noise of the others, to within this scatter.
 _VALUES_FOR_A_NOISE, _SCARCE_SCATTER = 8, 0.1
 _EXACT_NOISE = 1e-14  # The relative variance of exact outputs: as little as corners and rounding allow.
+_LEAST_VARIATION = 0.2
 
 Tick = Callable[[], object]  # Called once per factorisation, for the progress bar.
 
@@ -91,11 +92,11 @@ class Request:
         return Task(data, self.known_noise, self.seed, self.tick, self.errors, sizes), mean
 
     def variation(self, mean: SolutionMean) -> Observations:
-        """What the field's size is taken from. Readings cannot show one below their mean's noise."""
+        """What the field's size is taken from. It is not far below the noise of the readings' mean."""
         residual = mean.residual(self.data)
         if self.known_noise is not None:
             outputs = residual.outputs
-            least = self.known_noise / outputs.bincount(minlength=len(self.known_noise))
+            least = _LEAST_VARIATION**2 * self.known_noise / outputs.bincount(minlength=len(self.known_noise))
             is_hidden = residual.per_output(residual.values.square()) < least
             values = torch.where(is_hidden[outputs], least.sqrt()[outputs], residual.values)
             residual = residual.with_values(values)
@@ -119,11 +120,19 @@ class Task(Request):
         """The outputs with too few values to have a noise of their own."""
         return self.data.outputs.bincount(minlength=len(self.sizes)) < _VALUES_FOR_A_NOISE
 
+    @property
+    def constant_size(self) -> float:
+        """How many times `sizes` a constant may differ from the mean's: by a stated noise at least."""
+        if self.known_noise is None:
+            return 1.0
+        shares = self.known_noise.sqrt() / self.sizes
+        return max(float(shares[self.data.outputs.unique()].min()), 1.0)
+
     def add_constants(self, kernel: SolutionKernel, mean: SolutionMean) -> None:
         """Have `kernel` allow for a constant that differs from the mean's by about the data's size."""
         mean = mean if mean.constants is not None else SolutionMean(kernel).to(self.sizes)
         if mean.constants is not None:
-            kernel.add_constants(mean.constant_units(self.sizes))
+            kernel.add_constants(self.constant_size * mean.constant_units(self.sizes))
 
     def noise(self, log_noise: Tensor) -> Tensor:
         """The outputs' relative noise variances, for these learned logarithms."""

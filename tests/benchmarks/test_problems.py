@@ -9,7 +9,7 @@ from benchmarks import problems
 from benchmarks.baselines.residuals import Residuals
 from benchmarks.problems import solutions
 
-MEASURED = {"glacier", "horn", "magnet", "flight_lines", "indoor_walk", "room", "soap_film"}
+MEASURED = {"glacier", "gps", "horn", "magnet", "flight_lines", "indoor_walk", "room", "soap_film"}
 # Name, options of the problem, options of its solution.
 CASES = [
     (name, {}, {"k": 4.0} if name == "helmholtz_point_source" else {})
