@@ -39,6 +39,7 @@ class Discretisation:
 
     Attributes:
         spread: Where the band ends, in radians per half of the box.
+        concentration: A factor on the number of exponentials in the band.
         placements: The sources that `place` has put.
     """
 
@@ -48,6 +49,7 @@ class Discretisation:
         mirrors = [(mirror.axis, mirror.position) for mirror in kernel.space.boundary.mirrors]
         self.mesh = Mesh(self.layout, mirrors, bool(kernel.sources))
         self.spread, self.num_rates, self.extra_points = _FIRST_SPREAD, float(_FIRST_RATES), 1.0
+        self.concentration = 1.0
         self.placements: list[Placement] = []
         self._drawn = 0.0  # The spread of the kernel's present exponentials.
         self._adopt_units()
@@ -113,7 +115,7 @@ class Discretisation:
         """The share of the usual number of nodes that suffices to meet conditions."""
         if all(all(sheet.lattices) for sheet in self.kernel.sheets):
             return _LATTICE_OVERSAMPLING
-        return _OVERSAMPLING * self.passing_waves
+        return _OVERSAMPLING * self.passing_waves * self.concentration
 
     @property
     def passing_waves(self) -> float:
@@ -146,6 +148,12 @@ class Discretisation:
                 return
             self.spread *= min(wanted / count, 2 if count > LEAST_WAVES else 4) ** (1 / dimension)
             self.draw_band()
+
+    def concentrate(self) -> None:
+        """Give up the outer half of the band's exponentials, and have twice as many in the rest."""
+        self.spread /= 2 ** (1 / max(family.dimension for family in self.kernel.families))
+        self.concentration *= 2
+        self.draw_band()
 
     # Sources and points
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -64,7 +66,8 @@ class RegionDictionary(Dictionary):
         self, refinement: Refinement, kernel: RegionKernel, request: Request, tolerance: float | None
     ) -> None:
         self.grid = grid = refinement.grid
-        self.progress, self.rounds, self.wants_wider = Progress(tolerance), 0, False
+        self.progress, self.rounds = Progress(tolerance), 0
+        self.change_band: Callable[[], None] | None = None  # For the next draw.
         self.reachable = 0.0 if refinement.is_met else 2 * refinement.best.misfit
         self.has_band = grid.grows_band and len(refinement.best.problem.rows) > 0
         if self.has_band:
@@ -127,10 +130,10 @@ class RegionDictionary(Dictionary):
 
     def draw(self, most_features: float, rows: int, noise: float) -> Variances:
         grid, parts = self.grid, list[Variances]()
-        if self.wants_wider:
-            learned, self.wants_wider = grid.kernel.offsets - grid.band_offsets(), False
-            grid.widen(min(grid.room, 2.0) * grid.num_waves)
-            grid.kernel.offsets = learned + grid.band_offsets()
+        if self.change_band is not None:
+            learned = grid.kernel.offsets - grid.band_offsets()
+            self.change_band()
+            grid.kernel.offsets, self.change_band = learned + grid.band_offsets(), None
         if self.kernel.options["has_exponentials"] and not self.has_band:
             if grid.kernel.sources and not grid.grows_band:
                 most_features = min(most_features, _WAVES_BESIDE_SOURCES + rows)
@@ -199,7 +202,8 @@ class RegionDictionary(Dictionary):
 
         is_over = self.progress.is_over(misfit, target, grid)
         is_tight = self.least_noise <= _TIGHTENING * target
-        is_narrow = self.has_band and grid.room > 1 and self._outer_freedom(point) > _RESOLVED
+        is_narrow = self.has_band and grid.room > 1
+        is_narrow = is_narrow and self._outer_freedom(point, point.resolution, _OUTER_BAND) > _RESOLVED
         # The dictionary limits the fit if the evidence wants the conditions loose, or they are missed.
         is_coarse = point.noise[-1] > (2 * self.least_noise) ** 2 or 3 * misfit > self.least_noise
         should_grow = is_narrow or (is_coarse and not is_over)
@@ -218,18 +222,21 @@ class RegionDictionary(Dictionary):
         least = min(max(_NOISE_SHARES[0] * noise, _TOLERANCES[0]), _TOLERANCES[1])
         return least, min(max(_NOISE_SHARES[1] * noise, _TOLERANCES[1]), _TOLERANCES[2])
 
-    def _outer_freedom(self, point: Point) -> float:
-        """The degrees of freedom that the measurements give to the finest exponentials."""
+    def _outer_freedom(self, point: Point, resolution: Tensor, inner_share: float) -> float:
+        """The sum of `resolution` (F,) over the exponentials beyond this share of the band."""
         radii = from_bits(self.kernel.exponent_bits).flatten(1).norm(dim=1)
-        freedom = point.rows.by_node(point.resolution)[: len(radii)]
-        return float(freedom[radii > radii.quantile(_OUTER_BAND)].sum())
+        freedom = point.rows.by_node(resolution)[: len(radii)]
+        return float(freedom[radii > radii.quantile(inner_share)].sum())
 
     def _grow(self, fresh: Collocation, weights: Tensor, optimum: Optimum) -> bool:
-        grid, room, own = self.grid, self.grid.room, self.conditions
+        grid, point, own = self.grid, optimum.point, self.conditions
         if optimum.evidence.params.trainable():
             own = Collocation(grid.kernel, self.boundary_mean, own.sites)
-        self.wants_wider = self.has_band and room > 1
-        return grid.refine(fresh, weights, own.misfit(weights)) or self.wants_wider
+        if self.has_band and self._outer_freedom(point, point.ridge.resolution, 0.5) < _RESOLVED:
+            self.change_band = grid.concentrate
+        elif self.has_band and grid.room > 1:
+            self.change_band = partial(grid.widen, min(grid.room, 2.0) * grid.num_waves)
+        return grid.refine(fresh, weights, own.misfit(weights)) or self.change_band is not None
 
     def finish(self, optimum: Optimum, covariance: Tensor, most_features: float) -> SolutionMean:
         """Condition the kernel, and hand it the mean's constant."""
