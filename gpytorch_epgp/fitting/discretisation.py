@@ -65,9 +65,10 @@ class Discretisation:
         kernel.space.frame.field_scale.copy_(kernel.natural_sizes(unknown)[0])
 
     def add_constants(self, is_measured: bool, size: float = 1.0) -> None:
-        """Of `size` times the field's. Far from a bounded boundary a steady field tends to zero, if its sources do.
+        """Add those of `size` times the field's.
 
-        In a plane, measurements may show otherwise.
+        Far from a bounded boundary a steady field tends to zero, if its sources do. In a plane, measurements
+        may show otherwise.
         """
         kernel, layout = self.kernel, self.layout
         is_exterior = layout.is_steady_and_open and layout.is_open.all() and bool(kernel.sources)

@@ -18,7 +18,7 @@ from ..observations.profile import profile_evidence
 from ..observations.rows import Rows
 from ..spectral.tensors import from_bits
 from .collocation import Collocation, root_mean_square
-from .dictionary import Dictionary, widening
+from .dictionary import Dictionary, averaging, averaging_share, widening
 from .evidence import Given, Point
 from .newton import Optimum
 from .parameters import PARAMETER_NOISE, PARAMETER_ROWS, scan_parameters
@@ -26,7 +26,7 @@ from .refinement import Problem, Progress, Refinement
 from .regression import Model
 from .source_variances import Key, SourceVariances
 from .task import Request
-from .variances import Joined, Spectrum, Variances
+from .variances import Joined, Normalised, Spectrum, Variances
 
 # The deviation of a condition's row starts at the first of these, and is at least the second. With less, a
 # coarse dictionary's own limits would seem to leave nothing open. Each round may lower it by the third.
@@ -244,18 +244,28 @@ class RegionDictionary(Dictionary):
         evidence, point = optimum.evidence, optimum.point
         uncertainty = evidence.variances.jacobian().uncertainty(optimum.coefficient_covariance())
         excess = widening(uncertainty).repeat_interleave(point.rows.widths)
+        deviations = self._averaged_deviations(optimum, uncertainty)
         moved = self._moved_weights(optimum, covariance)
         centre, root = torch.zeros_like(point.weights), identity(len(point.weights), excess)
         if (count := point.num_given) > 0:
-            features = point.rows.features[:count] * point.ridge.deviations
+            features = point.rows.features[:count] * deviations
             given = WeightPosterior(features, point.noise[-1:], point.rows.values[:count], None, None, None)
             centre, root = given.mean, given.root()
-        deviations = point.ridge.deviations[:size]
+        deviations = deviations[:size]
         root = deviations.unsqueeze(-1) * root[:size, :size] / kernel.variance.sqrt()
         constant = self._constant_weights()
         kernel.set_solution(centre[:size] * deviations + constant, root, moved + constant)
         kernel.set_excess(nn.functional.pad(excess, (0, kernel.num_constants)))
         return SolutionMean(kernel).to(excess)
+
+    def _averaged_deviations(self, optimum: Optimum, uncertainty: Tensor) -> Tensor:
+        """Those (F,) of the features to predict with, for this `uncertainty` of the log variances."""
+        variances = optimum.evidence.variances
+        learned = variances.log_variances()
+        averaged = learned + averaging_share(optimum) * averaging(uncertainty)
+        if isinstance(variances, Normalised):
+            averaged = averaged.log_softmax(0) + learned.logsumexp(0)
+        return optimum.point.rows.by_feature(averaged.exp()).sqrt()
 
     def _constant_weights(self) -> Tensor:
         """The mean's constant, as weights (F,) of the dictionary."""

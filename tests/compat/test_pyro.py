@@ -244,6 +244,22 @@ def test_nuts_finds_the_posterior_on_a_grid(diffusion):
     assert model.eval()(torch.rand(4, 2)).mean.shape == (150, 4)
 
 
+@pytest.mark.parametrize("has_cause", [False, True])
+def test_an_unrelated_error_in_nuts_stays_the_users_own(diffusion, has_cause):
+    """Pyro asks our handler about every error, once one of our kernels has run under it."""
+    calls = []
+
+    def broken():
+        pyro.sample("a", pyro.distributions.Normal(0.0, 1.0))
+        calls.append(None)
+        if len(calls) > 8:
+            exec("raise ZeroDivisionError from cause", {"cause": OSError() if has_cause else None})
+
+    pyro.infer.MCMC(pyro.infer.NUTS(program), 1, 1, disable_progbar=True).run(diffusion[0])
+    with pytest.raises(ZeroDivisionError):
+        pyro.infer.MCMC(pyro.infer.NUTS(broken), 20, 20, disable_progbar=True).run()
+
+
 def test_svi_finds_its_mode(diffusion):
     model, mean, deviation = diffusion
     guide = pyro.infer.autoguide.AutoDelta(program)

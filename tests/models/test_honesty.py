@@ -19,9 +19,7 @@ from gpytorch_epgp.checks.review import review
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_epgp.FitWarning")
 
 HEAT = systems.heat(1, kappa=0.1)
-SHEET = PDESystem(
-    ["u_xx + u_yy/4 + 3*v_xy/4 + f = 0", "v_yy + v_xx/4 + 3*u_xy/4 + g = 0"], "x y", "u v f g"
-)
+SHEET = PDESystem(["u_xx + u_yy/4 + 3*v_xy/4 + f = 0", "v_yy + v_xx/4 + 3*u_xy/4 + g = 0"], "x y", "u v f g")
 
 
 @pytest.fixture

@@ -41,7 +41,9 @@ def plate(region, conditions):
 def test_ten_watts_on_a_small_spot_heat_a_block(flux, spectrum):
     sides = ["T = 20 at z = 0", "T_n = 0 at x = 0, 0.1", "T_n = 0 at y = 0, 0.1"]
     block = Box(x=(0, 0.1), y=(0, 0.1), z=(0, 0.02))
-    system = PDESystem("ΔT = 0", "x y z", "T", conditions=[*sides, f"50*T_n = {flux} at z = 0.02"], region=block)
+    system = PDESystem(
+        "ΔT = 0", "x y z", "T", conditions=[*sides, f"50*T_n = {flux} at z = 0.02"], region=block
+    )
     k = np.arange(1500) * pi / 0.1
     along, radii = np.where(k > 0, 20, 10) * spectrum(k), np.hypot(k[:, None], k) + 1e-9
     terms = np.outer(along * cos(0.04 * k) ** 2, along * cos(0.05 * k) ** 2) * np.tanh(0.02 * radii) / radii
