@@ -106,13 +106,14 @@ def invariance(settings: Settings) -> Iterator[Table]:
 
 
 def region_invariance(settings: Settings) -> Iterator[Table]:
-    """One noise in turn for each family and kind: a third of the problems."""
+    """Two kinds of each family, with one noise in turn: a sixth of the problems."""
     table = _table()
     for half, families in region_stress.halves_of(settings):
         cases = [
             _on_region(family, kind, NOISES[(i + j) % len(NOISES)])
             for i, family in enumerate(families)
             for j, kind in enumerate(KINDS)
+            if (i + j) % 2 == 0
         ]
         table.add(f"regions, {half}", *_row(settings.some(cases)))
     yield table

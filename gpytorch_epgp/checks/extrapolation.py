@@ -44,12 +44,18 @@ def warn_if_unsampled(points: Tensor, layout: Layout) -> None:
 
 
 @torch.no_grad()
-def warn_if_far(points: Tensor, frame: Frame, relative_deviations: Callable[[Tensor], Tensor]) -> None:
+def warn_if_far(
+    points: Tensor, measured: Tensor, frame: Frame, relative_deviations: Callable[[Tensor], Tensor]
+) -> None:
     """Warn if at the furthest `points` the deviations have run away, or far out are as large as the data's.
 
-    `relative_deviations` gives those at some of the points, by number, as a share of the data's.
+    `relative_deviations` gives those at some of the points, by number, as a share of the data's. `update`
+    may have added `measured` points outside the frame.
     """
-    distances = ((frame.box[0] - points).maximum(points - frame.box[1]) / frame.unit).amax(-1)
+    if ((frame.box[0] <= points) & (points <= frame.box[1])).all():
+        return
+    low, high = frame.box[0].minimum(measured.amin(0)), frame.box[1].maximum(measured.amax(0))
+    distances = ((low - points).maximum(points - high) / frame.unit).amax(-1)
     distances, numbers = distances.topk(min(_PROBED_POINTS, int((distances > _NEAR).sum())))
     if not len(numbers):
         return

@@ -43,17 +43,18 @@ class Discretisation:
         placements: The sources that `place` has put.
     """
 
-    def __init__(self, kernel: RegionKernel, most_features: int, seed: int) -> None:
+    def __init__(self, kernel: RegionKernel, most_features: int, seed: int, has_background: bool) -> None:
         self.kernel, self.layout, self.most_features, self.seed = kernel, kernel.layout, most_features, seed
         self.generator = np.random.default_rng(seed)
         mirrors = [(mirror.axis, mirror.position) for mirror in kernel.space.boundary.mirrors]
         self.mesh = Mesh(self.layout, mirrors, bool(kernel.sources))
         self.spread, self.num_rates, self.extra_points = _FIRST_SPREAD, float(_FIRST_RATES), 1.0
-        self.concentration = 1.0
+        self.concentration, self.has_background = 1.0, has_background
         self.placements: list[Placement] = []
         self._drawn = 0.0  # The spread of the kernel's present exponentials.
         self._adopt_units()
         self.widen(LEAST_WAVES)
+        self.add_constants()
 
     def _adopt_units(self) -> None:
         kernel, layout = self.kernel, self.layout
@@ -64,16 +65,20 @@ class Discretisation:
         unknown = kernel.raw_variance.new_full((kernel.num_outputs,), math.nan)
         kernel.space.frame.field_scale.copy_(kernel.natural_sizes(unknown)[0])
 
-    def add_constants(self, is_measured: bool, size: float = 1.0) -> None:
+    @property
+    def is_exterior(self) -> bool:
+        """Whether the region is all that lies outside a bounded boundary, and the field is steady."""
+        layout = self.layout
+        return layout.is_steady_and_open and bool(layout.is_open.all()) and bool(self.kernel.sources)
+
+    def add_constants(self, size: float = 1.0) -> None:
         """Add those of `size` times the field's.
 
-        Far from a bounded boundary a steady field tends to zero, if its sources do. In a plane, measurements
-        may show otherwise.
+        Far from a bounded boundary a steady field tends to zero if its sources do, unless `has_background`.
         """
-        kernel, layout = self.kernel, self.layout
-        is_exterior = layout.is_steady_and_open and layout.is_open.all() and bool(kernel.sources)
-        decays = not any(each.is_relative for each in kernel.sources)
-        if is_exterior and (len(layout.space) > 2 or (decays and not is_measured)):
+        kernel = self.kernel
+        decays = len(self.layout.space) > 2 or not any(each.is_relative for each in kernel.sources)
+        if self.is_exterior and decays and not self.has_background:
             return
         constants = constant_solutions(kernel.general_system, sp.eye(len(kernel.system.fields)))
         if constants is not None:

@@ -13,6 +13,7 @@ from .newton import Optimum, minimise
 _WELL_KNOWN = 0.02  # A raw parameter with a smaller standard error is in the range of its parabola.
 _LONGEST_STRIDE, _STRIDES = 1.5, 4
 _EDGE = 2.0  # In nats: the rise of the loss at two standard errors.
+_SKEW = 1.2  # A profile no wider than this times its parabola is only skewed by the logarithm.
 _STEPS, _TOLERANCE = 6, 0.2
 _OPEN = 1e4  # The standard error of a raw parameter whose profile has no edge.
 
@@ -33,7 +34,8 @@ def profiles(optimum: Optimum) -> Profiles:
         place = len(optimum.hessian) - len(errors) + number
         for sign in (-1, 1) if error > _WELL_KNOWN else ():
             edge, met = _walk(optimum, place, sign * min(2 * error, _LONGEST_STRIDE))
-            widened[number] = max(float(widened[number]), edge / 2)
+            if edge / 2 > _SKEW * error:
+                widened[number] = max(float(widened[number]), edge / 2)
             lowest = min(lowest, met, key=lambda each: each.point.loss)
     optimum.evidence.assign(optimum.point.vector)
     factors = widened / errors

@@ -94,7 +94,7 @@ class RegionDictionary(Dictionary):
 
     def add_constants(self) -> None:
         self.grid.kernel.space.frame.field_scale.copy_(self.kernel.space.frame.field_scale)
-        self.grid.add_constants(is_measured=True, size=self.task.constant_size)
+        self.grid.add_constants(self.task.constant_size)
 
     def _adopt_size_of_conditions(self) -> None:
         """The field is at least as large as the conditions say, even if the measurements vary less."""

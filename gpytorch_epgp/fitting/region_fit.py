@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sympy as sp
 import torch
 
+from ..bases.constants import constant_solutions
 from ..geometry import core_box
 from ..geometry.window import plane_positions, time_axis
 from ..kernels import RegionKernel
@@ -26,6 +30,7 @@ from .unmeasured import weights_and_root
 _MOST_FEATURES, _MOST_WITH_DATA = 6000, 2400  # Learning factors them many times.
 _GOOD_ENOUGH = 1e-5  # A dictionary with this misfit needs no rival.
 _ROUGH, _FINE = 1e-3, 1e-4  # Measurements take over at this misfit: the first if parameters will still move.
+_BACKGROUND_COST = 5.0  # The nats by which measurements must ask for a constant at infinity.
 _BEFORE, _AFTER = 0.1, 0.3  # Conditions hold for these shares of the measurements' duration beyond them.
 
 
@@ -65,11 +70,22 @@ class RegionFit:
 
     def trained(self, request: Request) -> Fitted:
         """The prior that the conditions leave, with the measurements' spectrum, noise and parameters."""
-        grids = self._grids(self._wanted(request.data), request.data.x.device, is_measured=True)
+        spare = replace(request, errors=copy.deepcopy(request.errors))
+        search, grid = self._search(request, has_background=False)
+        is_held_to_zero = grid.is_exterior and not grid.kernel.num_constants
+        if is_held_to_zero and constant_solutions(self.general, sp.eye(len(self.general.fields))) is not None:
+            rival, _ = self._search(spare, has_background=True)
+            if rival.loss < search.loss - _BACKGROUND_COST:
+                search = rival
+        return search.finish()
+
+    def _search(self, request: Request, has_background: bool) -> tuple[Search, Discretisation]:
+        """With `has_background`, a field outside a body may tend to a constant."""
+        grids = self._grids(self._wanted(request.data), request.data.x.device, True, has_background)
         refinement = self._best(grids, _ROUGH if self.options.get("learn") else _FINE)
         refinement.grid.resolve(request.data.at_most(5000).coordinates.cpu().numpy())
         kernel = refinement.kernel.with_outputs(self.outputs, self.indexed)
-        return Search(RegionDictionary(refinement, kernel, request, self.tolerance)).finish()
+        return Search(RegionDictionary(refinement, kernel, request, self.tolerance)), refinement.grid
 
     def _wanted(self, data: Observations) -> np.ndarray:
         """Points that the dictionary must reach."""
@@ -80,13 +96,11 @@ class RegionFit:
         return corners if self.domain is None else np.vstack([corners, self.domain])
 
     def _grids(
-        self, wanted: np.ndarray | None, device: torch.device, is_measured: bool
+        self, wanted: np.ndarray | None, device: torch.device, is_measured: bool, has_background: bool = False
     ) -> Iterator[Discretisation]:
         core, most = core_box(self.general, wanted), _MOST_WITH_DATA if is_measured else _MOST_FEATURES
         for kernel in region_kernels(self.system, self.general, core, self.options, is_measured):
-            grid = Discretisation(kernel.to(device, torch.float64), most, self.seed)
-            grid.add_constants(is_measured)
-            yield grid
+            yield Discretisation(kernel.to(device, torch.float64), most, self.seed, has_background)
 
     def _best(self, grids: Iterator[Discretisation], tolerance: float | None) -> Refinement:
         """The first of `grids` that meets the conditions well, or else the one that comes closest."""

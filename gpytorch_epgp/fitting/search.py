@@ -81,6 +81,11 @@ class Search:
         return self.last.optimum.point
 
     @property
+    def loss(self) -> float:
+        """That of the last round in the data's own units, in which searches with other sizes compare."""
+        return self.point.loss + float(self.task.sizes.log()[self.data.outputs].sum())
+
+    @property
     def noise(self) -> float:
         """The geometric mean of the measurements' relative noise variances."""
         return math.exp(float(self.point.noise.log()[self.data.outputs].mean()))

@@ -207,7 +207,8 @@ class FieldGP(LoadingHooks, GrowingGP):
                 x = torch.cat([x.repeat_interleave(len(spreads), 0), index], -1)
             return (self.posterior_at(x).stddev.reshape(len(numbers), -1) / spreads.to(x)).amin(1)
 
-        warn_if_far(points, kernel.space.frame, relative_deviations)
+        measured = self.columns.split(self.train_inputs[0].detach())[0]
+        warn_if_far(points, measured, kernel.space.frame, relative_deviations)
 
     @property
     def errors(self) -> ReadingErrors | None:

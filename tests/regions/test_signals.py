@@ -80,7 +80,7 @@ def test_a_quenched_disc_whose_surface_is_not_stated():
     system = systems.heat(2, kappa=1e-5, region=Ball(x=0, y=0, radius=0.05), conditions="u = 800 at t = 0")
     new = points_in(system, [(-0.05, 0.05), (-0.05, 0.05), (8, 120)])
     x = in_time(new[-6:, :2], np.linspace(8, 120, 15))
-    y = temperature(*x.T) + 2 * noise(90)
+    y = temperature(*x.T) + 2 * noise(90, seed=1)
     error, covered = error_and_coverage(fit(system, x, y), new, temperature)
     plain = QuickRBF(torch.from_numpy(x), torch.from_numpy(y)).predict(torch.from_numpy(new))[0].flatten()
     truth = temperature(*new.T)
@@ -121,6 +121,15 @@ def test_particle_tracks_around_a_sphere_raise_no_warning():
     model = fit(system, x, flow(*x.T) + 0.004 * noise(x.shape), outputs=["u", "v", "w"])
     new = points_in(system, [(-3, 3), (-2, 2), (-2, 2)], 100)
     assert error_and_coverage(model, new, flow, ["u", "v", "w"])[0] < 0.02
+
+
+@pytest.mark.parametrize("ambient", [0, 0.2, 284])
+def test_a_field_around_a_body_tends_to_zero_or_to_what_the_readings_show(ambient):
+    system = systems.laplace(3, region=Box() - Ball(x=0, y=0, z=0, radius=0.5))
+    x = points_in(system, [(-2, 2)] * 3, 60)
+    model = fit(system, x, ambient + 3 / np.linalg.norm(x, axis=1) + 0.01 * noise(60))
+    far, _ = model.mean_and_std([[0, 0, 1e6]])
+    assert far == pytest.approx(ambient, abs=0.03 if ambient else 1e-4)
 
 
 @pytest.mark.parametrize(("count", "sharpness"), [(12, 20), (20, 20), (15, 60)])

@@ -19,7 +19,7 @@ def problems():
     cooled = systems.heat(
         1, kappa=0.1, region=Box(x=(0, 1), t=(0, 1)), conditions="u_n + 2*u = 2 on boundary"
     )
-    drilled = Box() - Ball(x=0.5, y=0.5, radius=0.05)
+    hole = Ball(x=0.5, y=0.5, radius=0.05)
     uneven = {"noise_std": [1e-3, 3e-3] * 15}
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
@@ -28,7 +28,12 @@ def problems():
         "wave": (PDESystem("u_tt = u_xx - u", coords="x t"), {}, lambda x, t: (3 * x - 10**0.5 * t).sin()),
         "readings": (systems.heat(1, kappa=0.1), readings, plume),  # From format 2 on.
         "cooled": (cooled, uneven, cooling),  # From format 3 on.
-        "dipole": (systems.laplace(2, region=drilled), {}, dipole),
+        "dipole": (systems.laplace(2, region=Box() - hole), {}, dipole),
+        "loaded": (
+            PDESystem("Δu = 4", "x y", region=Box() - hole),
+            {},
+            loaded,
+        ),  # Format 4.
     }
 
 
@@ -38,6 +43,10 @@ def cooling(x, t):
 
 def dipole(x, y):
     return (x - 0.5) / ((x - 0.5) ** 2 + (y - 0.5) ** 2) / 10
+
+
+def loaded(x, y):
+    return x**2 + y**2 + dipole(x, y)
 
 
 def plume(x, t):
