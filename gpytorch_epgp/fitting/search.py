@@ -25,6 +25,8 @@ _ROUNDS, _GROWTH, _TOLERANCE = ((200, 1000, 1.0), (500, 2000, 0.5)), 4, 0.3
 _OFFSET_ROUNDS = 4  # Repeats of the second round, in which the groups' own deviations settle.
 _SETTLED = 10.0  # A round on all rows that gains fewer nats needs no other after it.
 _LOWER, _MOST_MOVES = 1.0, 3  # The nats that are worth moving the parameters for, and how often.
+# While a round gains this many nats for each row, the noise is still falling. It is followed so often.
+_FALLING, _FALLING_ROUNDS = 0.5, 3
 _FIRST_NOISE = 1e-3  # A relative variance.
 _VISIBLE_NOISE = 1e-8  # The least that hides detail.
 # Later rounds have so many features per row, within a range, if their Gram matrix takes no more work.
@@ -98,11 +100,10 @@ class Search:
             self._go_on(task.data.at_most(more), min(_most_features(more), 2 * _most_features(rows)))
         if rows > len(self.data.values) or self.last.optimum.gain > _SETTLED or task.errors is not None:
             self._go_on(task.data, _most_features(rows))
-        has_room = 2 * int(self.point.rows.widths.sum()) < _most_features(rows) and task.errors is None
-        if rows > 2 * _ROUNDS[-1][0] and has_room:
-            if self.noise > _VISIBLE_NOISE:
-                self._look_finer()
-            elif self.last.optimum.gain > rows:  # The noise is still falling.
+        if self._has_room() and self.noise > _VISIBLE_NOISE:
+            self._look_finer()
+        for _ in range(_FALLING_ROUNDS):
+            if self._has_room() and self.noise <= _VISIBLE_NOISE and self.last.optimum.gain > _FALLING * rows:
                 self._go_on(task.data, _most_features(rows))
         self._settle(_most_features(rows))
         covariance = self._parameter_covariance()
@@ -111,6 +112,11 @@ class Search:
         return Fitted(
             self.kernel, mean, noise * task.sizes.square(), self.point.loss, covariance, task.errors
         )
+
+    def _has_room(self) -> bool:
+        """Whether a large set has so far used under half of the features that it may have."""
+        rows, features = len(self.task.data.values), int(self.point.rows.widths.sum())
+        return rows > 2 * _ROUNDS[-1][0] and 2 * features < _most_features(rows) and self.task.errors is None
 
     def _parameter_covariance(self) -> Tensor:
         """That of the raw parameters. If their profiles lead to a lower optimum, the search moves there."""
