@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from pathlib import Path
 
 import sympy as sp
@@ -20,8 +21,8 @@ def corpus_system(case):
 class Derivatives:
     """Partial derivatives of `function` (N, outputs) at `x` (N, n). Rows depend on their own point only."""
 
-    def __init__(self, function, x):
-        self.x = x.detach().requires_grad_()
+    def __init__(self, function, x, order=math.inf):
+        self.x, self.order = x.detach().requires_grad_(), order
         values = function(self.x).reshape(len(x), -1)
         self.known = {(output, ()): column for output, column in enumerate(values.unbind(1))}
         self.num_outputs = values.shape[1]
@@ -35,7 +36,11 @@ class Derivatives:
             gradient = torch.zeros_like(self.x)
             if lower.requires_grad:
                 (gradient,) = torch.autograd.grad(
-                    lower.sum(), self.x, create_graph=True, materialize_grads=True
+                    lower.sum(),
+                    self.x,
+                    retain_graph=True,
+                    create_graph=len(axes) < self.order,
+                    materialize_grads=True,
                 )
             for axis, column in enumerate(gradient.unbind(1)):
                 self.known[output, (*axes[:-1], axis)] = column
@@ -84,7 +89,7 @@ def jet_dimension(kernel, order, count):
         blocks = kernel(x.unsqueeze(1), centres.unsqueeze(1)).to_dense()
         return (blocks @ weights).squeeze(-1)
 
-    derivatives = Derivatives(columns, torch.zeros(count, size))
+    derivatives = Derivatives(columns, torch.zeros(count, size), order)
     orders = [p for p in itertools.product(range(order + 1), repeat=size) if sum(p) <= order]
     jets = torch.stack([derivatives(k, p).detach() for k in range(kernel.num_outputs) for p in orders])
     jets = jets / jets.norm(dim=0)

@@ -15,7 +15,7 @@ from .refinement import Attempt, Refinement, Solution
 _SKETCH = 64  # Random columns that stand for the error of a field that is determined.
 _OPEN = 1e-3  # A posterior deviation of this share of the prior's is more than the misfit explains.
 _LOOSENESS, _AMPLIFICATION = 20.0, 5.0
-_LEAST_MISFIT, _COARSE_NOISE = 1e-13, 1e-5
+_LEAST_MISFIT, _COARSE_NOISE = 1e-13, 3e-6
 _MISFIT_GAIN, _AMPLIFIED = 2.0, 0.1  # The error inside, and that of weakly seen solutions, per misfit.
 _SLOW_GAIN = 10.0  # The change counts in full unless the misfit fell by more than this.
 _CHANGE_NOISE = 0.1  # The change between two dictionaries is followed to this share of its size.
