@@ -106,14 +106,12 @@ def invariance(settings: Settings) -> Iterator[Table]:
 
 
 def region_invariance(settings: Settings) -> Iterator[Table]:
-    """Two kinds of each family, with one noise in turn: a sixth of the problems."""
+    """One problem of each family, with the kinds and the noises in turn."""
     table = _table()
     for half, families in region_stress.halves_of(settings):
         cases = [
-            _on_region(family, kind, NOISES[(i + j) % len(NOISES)])
-            for i, family in enumerate(families)
-            for j, kind in enumerate(KINDS)
-            if (i + j) % 2 == 0
+            _on_region(family, KINDS[number % len(KINDS)], NOISES[number % len(NOISES)])
+            for number, family in enumerate(families)
         ]
         table.add(f"regions, {half}", *_row(settings.some(cases)))
     yield table
