@@ -20,7 +20,6 @@ _EVANESCENT_CELLS = 0.2  # Evanescent waves reach only this share of the box.
 # Candidates for each node wanted. More are drawn while a measure is too narrow for them to fill its share.
 _POOL_SIZES, _FILLED = (1, 2, 5), 0.7
 _BARE_NODES_PER_CELL = 2.5  # With fewer, the nodes cannot even span the cells.
-_FEW_NODES_PER_CELL = 2.5
 _POWERS = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)  # Of the leverage. The first that the budget allows is taken.
 _LENIENCE = 3  # Thinning makes nodes uneven, so a first pool loses only those this much too many.
 _NODES_PER_CELL = 6.0  # With fewer, random features lose noticeably to the integral.
@@ -118,7 +117,7 @@ class Sampler:
             leverages = _leverages(levels, pool.cells * widths, rows)
             # A long tail must not take the nodes that the resolved cells need.
             hedged = pool.cells * leverages ** leverages.new_tensor(_POWERS).unsqueeze(-1)
-            is_short = _FEW_NODES_PER_CELL * hedged[:-1] @ widths > most_features
+            is_short = _BARE_NODES_PER_CELL * hedged[:-1] @ widths > most_features
             needed = hedged[is_short.sum()]
             if rows > most_features and _BARE_NODES_PER_CELL * needed @ widths > most_features:
                 # Spread thinly, nodes would ring. Fill the strongest band, and leave the rest to the noise.

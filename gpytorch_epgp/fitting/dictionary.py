@@ -100,14 +100,15 @@ class Dictionary:
         kernel, rows = self.kernel, len(self.task.data.values)
         most = min(max(_LAST_PER_ROW * rows, _LAST_FEATURES[0]), _LAST_FEATURES[1], _LAST_WORK / rows**2)
         noise, is_line = float(optimum.point.noise.min()), self.spectrum.is_line
-        share = averaging_share(optimum)
+        of_coefficients = optimum.coefficient_covariance()
+        share = averaging_share(optimum, optimum.evidence.variances.jacobian().uncertainty(of_coefficients))
         if most > most_features:
             is_line = kernel.draw(self.sampler, most, rows, noise, _LAST_OVERSAMPLING, self.lines)
         variances = self.constrained(Spectrum(kernel, self.spectrum.sectors, is_line))
-        uncertainty = variances.jacobian().uncertainty(optimum.coefficient_covariance())
+        uncertainty = variances.jacobian().uncertainty(of_coefficients)
         kernel.scale_variances(share * averaging(uncertainty))
-        if isinstance(variances := self.constrained(Spectrum(kernel, self.spectrum.sectors)), Normalised):
-            variances.settle()
+        if isinstance(variances, Normalised):
+            Normalised(Spectrum(kernel, self.spectrum.sectors), kernel).settle()
         is_new = ~torch.isin(kernel.node_groups, self.spectrum.sectors)
         kernel.set_excess(widening(uncertainty.masked_fill(is_new, math.inf)))
         return self.mean
@@ -118,20 +119,23 @@ def averaging(uncertainty: Tensor) -> Tensor:
 
     The evidence is flat where the data cannot see a scale, and its mode there is far too low to predict with.
     """
-    return _AVERAGING_LIMIT * (uncertainty.nan_to_num(math.inf).clamp_min(0) / _AVERAGING_LIMIT).tanh()
+    return _saturated(uncertainty, _AVERAGING_LIMIT)
 
 
-def averaging_share(optimum: Optimum) -> float:
+def averaging_share(optimum: Optimum, uncertainty: Tensor) -> float:
     """How much of `averaging` the measurements allow. They can bound a variance that they cannot measure."""
-    evidence, point = optimum.evidence, optimum.point
-    raised = averaging(evidence.variances.jacobian().uncertainty(optimum.coefficient_covariance()))
+    raised = averaging(uncertainty)
     for share in _AVERAGING_SHARES:
-        if evidence.cost_of(point, share * raised) < _AVERAGING_COST:
+        if optimum.evidence.cost_of(optimum.point, share * raised) < _AVERAGING_COST:
             return share
     return 0.0
 
 
 def widening(uncertainty: Tensor) -> Tensor:
     """The share by which a variance may exceed the learned one, for this variance of its logarithm."""
-    logarithms = _WIDENING_GAIN * uncertainty.nan_to_num(math.inf).clamp_min(0)
-    return (_WIDENING_BASE + _WIDENING_LIMIT * (logarithms / _WIDENING_LIMIT).tanh()).expm1()
+    return (_WIDENING_BASE + _saturated(_WIDENING_GAIN * uncertainty, _WIDENING_LIMIT)).expm1()
+
+
+def _saturated(uncertainty: Tensor, limit: float) -> Tensor:
+    """`uncertainty` where it is small, and `limit` where it is large or unknown."""
+    return limit * (uncertainty.nan_to_num(math.inf).clamp_min(0) / limit).tanh()

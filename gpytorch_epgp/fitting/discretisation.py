@@ -40,6 +40,7 @@ class Discretisation:
     Attributes:
         spread: Where the band ends, in radians per half of the box.
         concentration: A factor on the number of exponentials in the band.
+        omits_constants: Whether constants solve the system, but are left out so that the field tends to zero.
         placements: The sources that `place` has put.
     """
 
@@ -65,23 +66,17 @@ class Discretisation:
         unknown = kernel.raw_variance.new_full((kernel.num_outputs,), math.nan)
         kernel.space.frame.field_scale.copy_(kernel.natural_sizes(unknown)[0])
 
-    @property
-    def is_exterior(self) -> bool:
-        """Whether the region is all that lies outside a bounded boundary, and the field is steady."""
-        layout = self.layout
-        return layout.is_steady_and_open and bool(layout.is_open.all()) and bool(self.kernel.sources)
-
     def add_constants(self, size: float = 1.0) -> None:
         """Add those of `size` times the field's.
 
         Far from a bounded boundary a steady field tends to zero if its sources do, unless `has_background`.
         """
-        kernel = self.kernel
-        decays = len(self.layout.space) > 2 or not any(each.is_relative for each in kernel.sources)
-        if self.is_exterior and decays and not self.has_background:
-            return
+        kernel, layout = self.kernel, self.layout
         constants = constant_solutions(kernel.general_system, sp.eye(len(kernel.system.fields)))
-        if constants is not None:
+        is_exterior = layout.is_steady_and_open and bool(layout.is_open.all()) and bool(kernel.sources)
+        decays = len(layout.space) > 2 or not any(each.is_relative for each in kernel.sources)
+        self.omits_constants = constants is not None and is_exterior and decays and not self.has_background
+        if constants is not None and not self.omits_constants:
             fields = constants.to(kernel.raw_variance.device)(kernel.params.stacked().unbind(-1)).real
             kernel.add_constants(size / (fields / kernel.space.frame.field_scale).norm(dim=1))
 
@@ -252,9 +247,9 @@ class Discretisation:
             [(each.poles.shapes >= 0) & (not each.kind.order) for each in self.placements]
         )
         by_cell = np.bincount(owners, freedom_of * is_cell, mesh.owners()[-1] + len(mesh.corners))
-        is_fastest = np.isclose(rates, np.abs(self._rates().imag[self._rates().real == 0]).max()) & (
-            rates > 0
-        )
+        drawn = self._rates()
+        fastest = np.abs(drawn.imag[drawn.real == 0]).max()
+        is_fastest = np.isclose(rates, fastest) & (rates > 0)
         if needs_rates := bool(freedom_of[is_fastest].sum() > 2 * _RESOLVED):
             self.num_rates *= _RATE_GROWTH
         by_cell[: mesh.owners()[-1]] *= np.concatenate([patch.is_leaf for patch in mesh.patches])

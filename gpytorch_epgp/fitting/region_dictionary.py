@@ -34,10 +34,8 @@ _FIRST_NOISE, _FIRST_LEAST_NOISE, _TIGHTENING = 1.0, 0.03, 30.0
 # Conditions should hold to the first share of the measurements' noise, or in a large dictionary the second.
 _NOISE_SHARES = (0.01, 0.1)
 _TOLERANCES = (1e-9, 1e-4, 3e-3)  # The range of the first of those, and the end of the second.
-_MOST_ROUNDS, _SETTLED = (
-    10,
-    20.0,
-)  # A round that gains more nats, or one for each row, is followed by another.
+_MOST_ROUNDS = 10
+_SETTLED = 20.0  # A round that gains more nats, or one for each row, is followed by another.
 _FEATURES, _PER_ROW = 800, 4  # Measurements alone call for no larger a dictionary.
 _WAVES_BESIDE_SOURCES = 400  # And one more for each row.
 _LEAST_UNIT = 1e-3
@@ -262,7 +260,7 @@ class RegionDictionary(Dictionary):
         """Those (F,) of the features to predict with, for this `uncertainty` of the log variances."""
         variances = optimum.evidence.variances
         learned = variances.log_variances()
-        averaged = learned + averaging_share(optimum) * averaging(uncertainty)
+        averaged = learned + averaging_share(optimum, uncertainty) * averaging(uncertainty)
         if isinstance(variances, Normalised):
             averaged = averaged.log_softmax(0) + learned.logsumexp(0)
         return optimum.point.rows.by_feature(averaged.exp()).sqrt()

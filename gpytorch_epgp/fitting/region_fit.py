@@ -8,10 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import sympy as sp
 import torch
 
-from ..bases.constants import constant_solutions
 from ..geometry import core_box
 from ..geometry.window import plane_positions, time_axis
 from ..kernels import RegionKernel
@@ -72,8 +70,7 @@ class RegionFit:
         """The prior that the conditions leave, with the measurements' spectrum, noise and parameters."""
         spare = replace(request, errors=copy.deepcopy(request.errors))
         search, grid = self._search(request, has_background=False)
-        is_held_to_zero = grid.is_exterior and not grid.kernel.num_constants
-        if is_held_to_zero and constant_solutions(self.general, sp.eye(len(self.general.fields))) is not None:
+        if grid.omits_constants:
             rival, _ = self._search(spare, has_background=True)
             if rival.loss < search.loss - _BACKGROUND_COST:
                 search = rival

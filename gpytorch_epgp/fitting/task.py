@@ -32,7 +32,7 @@ _POINTS_FOR_A_MEAN = 5
 # With fewer values an output has the relative noise of the others, to within this scatter.
 _VALUES_FOR_A_NOISE, _SCARCE_SCATTER = 8, 0.1
 _EXACT_NOISE = 1e-14  # The relative variance of exact outputs: as little as corners and rounding allow.
-_LEAST_VARIATION = 0.2
+_LEAST_VARIATION = 0.2  # A field's least size, as a share of the stated noise of the readings' mean.
 
 Tick = Callable[[], object]  # Called once per factorisation, for the progress bar.
 

@@ -247,16 +247,9 @@ class MeasureKernel(SolutionKernel):
         radius = math.pi * self._distinct if power is None else spread * _LAST_EXPONENT ** (1 / power)
         is_open = torch.as_tensor(open_sides(self.general_system), device=self.raw_variance.device)
         is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
-        extent = Extent(
-            self.space.frame.box,
-            self._lengths(),
-            axis_powers(self.sheets),
-            radius,
-            is_open,
-            self._output_weights,
-        )
-        if extent.output_weights is not None:
-            extent = extent._replace(output_weights=extent.output_weights.to(extent.box))
+        box = self.space.frame.box
+        weights = None if self._output_weights is None else self._output_weights.to(box)
+        extent = Extent(box, self._lengths(), axis_powers(self.sheets), radius, is_open, weights)
         sampler = Sampler(self.families, extent, self.first_context(), seed)
         least = sampler.pilot.exponents.abs().square().sum(-1).min().sqrt()
         from_bits(self.reference_bits).copy_(least.clamp_min(_REFERENCE_RADIUS))
