@@ -92,8 +92,9 @@ class Discretisation:
                 for _ in range(_NOTCH_LEVELS if corner.is_notch else 1):
                     corner.refine()
         if len(layout.space) == 2 and layout.time is None:
+            finest = 1.01 * layout.length / 4 / 2**_FINER_LEVELS  # Else rounding would decide on a box.
             for patch in mesh.sides * _FINER_LEVELS:
-                patch.split(patch.sizes > layout.length / 4 / 2**_FINER_LEVELS)
+                patch.split(patch.sizes > finest)
 
     # Exponentials
 

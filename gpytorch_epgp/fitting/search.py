@@ -103,7 +103,8 @@ class Search:
         if self._has_room() and self.noise > _VISIBLE_NOISE:
             self._look_finer()
         for _ in range(_FALLING_ROUNDS):
-            if self._has_room() and self.noise <= _VISIBLE_NOISE and self.last.optimum.gain > _FALLING * rows:
+            is_falling = self.noise <= _VISIBLE_NOISE and self.last.optimum.gain > _FALLING * rows
+            if is_falling and (self._has_room() or rows <= _ROUNDS[0][0]):
                 self._go_on(task.data, _most_features(rows))
         self._settle(_most_features(rows))
         covariance = self._parameter_covariance()

@@ -15,6 +15,7 @@ from .refinement import Attempt, Refinement, Solution
 _SKETCH = 64  # Random columns that stand for the error of a field that is determined.
 _OPEN = 1e-3  # A posterior deviation of this share of the prior's is more than the misfit explains.
 _LOOSENESS, _AMPLIFICATION = 20.0, 5.0
+_IN_STEP = 0.2  # A tenth of the noise leaves at most this share of a deviation that is all due to it.
 _LEAST_MISFIT, _COARSE_NOISE = 1e-13, 3e-6
 _MISFIT_GAIN, _AMPLIFIED = 2.0, 0.1  # The error inside, and that of weakly seen solutions, per misfit.
 _SLOW_GAIN = 10.0  # The change counts in full unless the misfit fell by more than this.
@@ -34,8 +35,7 @@ def weights_and_root(refinement: Refinement, seed: int) -> tuple[Tensor, Tensor]
 
     # The dictionary meets the conditions no closer for what they leave open than it does for the field.
     loose = found.problem.solve(max(_LOOSENESS * misfit, _COARSE_NOISE * found.amplitude))
-    open_shares = (fields @ loose.root_times(first_sketch)).norm(dim=-1) / (fields * deviations).norm(dim=-1)
-    if open_shares.nan_to_num(0).max() > max(_OPEN, _AMPLIFICATION * loose.noise / found.amplitude):
+    if _is_open(found, loose, fields, first_sketch):
         solution = _with_largest_ridge(found, loose)
         left_open = solution.weight_size * loose.root_times(identity(len(deviations), deviations))
     else:
@@ -50,6 +50,20 @@ def weights_and_root(refinement: Refinement, seed: int) -> tuple[Tensor, Tensor]
         share = min(math.sqrt(_SLOW_GAIN * found.misfit / rival_misfit), 1.0) if rival_misfit else 1.0
         parts.append(_weights_of(share * (rival_fields - found.fields), fields, deviations))
     return solution.weights, torch.cat(parts, 1)
+
+
+def _is_open(found: Attempt, loose: Solution, fields: Tensor, sketch: Tensor) -> bool:
+    """Whether the deviations at the probes are more than the noise of `loose` explains."""
+    prior = (fields * loose.ridge.deviations).norm(dim=-1)
+
+    def share(solution: Solution) -> float:
+        return float(((fields @ solution.root_times(sketch)).norm(dim=-1) / prior).nan_to_num(0).max())
+
+    if share(loose) <= max(_OPEN, _AMPLIFICATION * loose.noise / found.amplitude):
+        return False
+    # What is held weakly, as a pressure is by one point, still shrinks in step with the noise.
+    tight = found.problem.solve(loose.noise / 10)
+    return share(tight) > _IN_STEP * share(loose)
 
 
 def _sketches(like: Tensor, seed: int) -> Tensor:

@@ -231,7 +231,8 @@ class Mesh:
         for patches in holes.values():
             outline = np.vstack([patch.outline() for patch in patches])
             centre = (outline.min(0, keepdims=True) + outline.max(0, keepdims=True)) / 2
-            anchor = outline[[np.linalg.norm(outline - centre, axis=1).argmin()]]
+            distances = np.linalg.norm(outline - centre, axis=1)
+            anchor = outline[distances < 1.01 * distances.min()][:1]  # On a circle, rounding would choose.
             size = np.ptp(outline, axis=0).max(keepdims=True) / self.layout.length
             parts.append(Poles(centre, anchor, size, np.ones(1), *self._labels(patches[0], 1)))
         poles = Poles.joined(parts, len(self.layout.space))
