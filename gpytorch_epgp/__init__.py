@@ -1,18 +1,20 @@
 """GPyTorch kernels whose every sample solves a system of linear PDEs with constant coefficients."""
 
 from . import regions, systems
-from .checks.categories import (
+from .categories import (
     BeyondWallWarning,
     ConditionWarning,
     EquationMismatchWarning,
     ExtrapolationWarning,
     FitWarning,
     IgnoredOutputWarning,
+    LabelWarning,
     MissingSourcesWarning,
     OpenFieldWarning,
     OutlierWarning,
     OverconfidenceWarning,
     PoorPredictionWarning,
+    RadiationWarning,
     RepeatedRowsWarning,
     RunawayFieldWarning,
     StatedNoiseWarning,
@@ -23,6 +25,8 @@ from .kernels import (
     EPGPKernel,
     ExactProductKernel,
     MeasureKernel,
+    SensorKernel,
+    SensorMean,
     SEPGPKernel,
     SolutionMean,
     SourceKernel,
@@ -30,6 +34,7 @@ from .kernels import (
 )
 from .models import FieldGP, load, pde_residual, sample_posterior, sample_prior, save
 from .moved import keep_old_names
+from .observations.sensors import Sensors
 from .pde import EquationError, PDESystem
 
 keep_old_names()
@@ -47,6 +52,7 @@ __all__ = [
     "FieldGP",
     "FitWarning",
     "IgnoredOutputWarning",
+    "LabelWarning",
     "MeasureKernel",
     "MissingSourcesWarning",
     "OpenFieldWarning",
@@ -54,9 +60,13 @@ __all__ = [
     "OverconfidenceWarning",
     "PDESystem",
     "PoorPredictionWarning",
+    "RadiationWarning",
     "RepeatedRowsWarning",
     "RunawayFieldWarning",
     "SEPGPKernel",
+    "SensorKernel",
+    "SensorMean",
+    "Sensors",
     "SolutionMean",
     "SourceKernel",
     "StatedNoiseWarning",

@@ -21,17 +21,18 @@ _MODULES = {
     "kernels.description": ["models.description"],
     "kernels.inputs": ["observations.columns", "observations.measurements", "kernels.options"],
     "kernels.readings": ["observations.reading_errors"],
-    "kernels.tables": ["observations.tables"],
+    "kernels.tables": ["observations.tables", "observations.arrays"],
     "models.api": ["fitting.api"],
     "models.batch": ["fitting.batch"],
     "models.data": ["observations.reading", "observations.noise"],
     "models.checks": ["checks"],
-    **{f"models.checks.{name}": [f"checks.{name}"] for name in ("categories", "extrapolation", "report")},
+    **{f"models.checks.{name}": [f"checks.{name}"] for name in ("extrapolation", "report")},
+    **dict.fromkeys(("checks.categories", "models.checks.categories"), ["categories"]),
 }
 # Each old name in a module that remains, and its name now.
 _NAMES = {
     "algebra.groebner.Basis": "algebra.groebner.GroebnerBasis",
-    "models.UndeterminedParameterWarning": "checks.categories.UndeterminedParameterWarning",
+    "models.UndeterminedParameterWarning": "categories.UndeterminedParameterWarning",
     "models.fit": "fitting.fit",
     "models.fit_batch": "fitting.fit_batch",
     "pde.walls.Boundary": "pde.walls.WallsAndPeriods",

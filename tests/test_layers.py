@@ -11,6 +11,7 @@ import gpytorch_epgp
 ROOT = Path(gpytorch_epgp.__file__).parent
 TORCH, GPYTORCH = {"torch"}, {"gpytorch", "linear_operator"}
 ORDER = [
+    "tables",
     "algebra",
     "regions",
     "pde",
@@ -28,6 +29,7 @@ ORDER = [
     "botorch",
 ]
 ALSO_BANNED = {
+    "tables": TORCH | GPYTORCH,
     "algebra": TORCH | GPYTORCH,
     "regions": TORCH | GPYTORCH,
     "pde": TORCH | GPYTORCH,

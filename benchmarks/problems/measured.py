@@ -21,7 +21,7 @@ _SOUND_SPEED_M_PER_S = 343.0
 _ROOM_SAMPLES_PER_S = 11_250
 
 
-def _read_columns(path: Path, names: list[str], **wanted: Container[str]) -> Tensor:
+def read_columns(path: Path, names: list[str], **wanted: Container[str]) -> Tensor:
     """The columns `names`, of the rows whose text in each column of `wanted` is one of those given."""
     with path.open(newline="") as file:
         reader = csv.DictReader(file)
@@ -49,7 +49,7 @@ def glacier(
     Data: Tika Ram Gurung (ICIMOD), in glenglat (doi:10.5281/zenodo.11516611), CC-BY-4.0.
     """
     columns = ["borehole", "depth_m", "t_days", "temperature_degC"]
-    table = _read_columns(Path(folder) / "glacier_temperature_heat.csv", columns)
+    table = read_columns(Path(folder) / "glacier_temperature_heat.csv", columns)
     number, depth, time, _ = table.T
     is_used = (number == borehole) & (time % 2 == 0) & (time >= days[0]) & (time < days[1]) & (depth >= 0.5)
     _, depth, time, y = table[is_used].T
@@ -67,7 +67,7 @@ def horn(folder: str | Path, num_points: int = 600, seed: int = 0) -> Problem:
     Data: Alan Boss, github.com/afnboss/nf-color-maps, MIT licence.
     """
     columns = ["x_mm", "y_mm", "z_inferred_mm", "re_s12_8200MHz"]
-    table = _read_columns(Path(folder) / "horn_nearfield_helmholtz.csv", columns)
+    table = read_columns(Path(folder) / "horn_nearfield_helmholtz.csv", columns)
     x, y = table[:, :3], table[:, 3]
     rows = choose_rows(len(x), num_points, torch.Generator().manual_seed(seed))
     test = ~torch.isin(torch.arange(len(x)), rows)
@@ -83,7 +83,7 @@ def magnet(folder: str | Path, *, held_out: int | None = None) -> Problem:
     Data: Boberg, Knopp and Möddel (2025), doi:10.1017/S0956792524000883, MIT licence.
     """
     columns = ["x_m", "y_m", "z_m", "Bx_T", "By_T", "Bz_T"]
-    x, y = _read_columns(Path(folder) / "mpi_magnet_curl_div_free.csv", columns).split(3, -1)
+    x, y = read_columns(Path(folder) / "mpi_magnet_curl_div_free.csv", columns).split(3, -1)
     test = torch.zeros(len(x), dtype=torch.bool)
     if held_out is not None:
         test[held_out] = True
@@ -99,7 +99,7 @@ def indoor_walk(folder: str | Path, walk: str) -> Problem:
     Data: Kok and Solin (2024), arXiv:2409.01091, MIT licence.
     """
     columns = ["x_m", "y_m", "z_m", "Bx_uT", "By_uT", "Bz_uT"]
-    table = _read_columns(Path(folder) / "indoor_magnetic_curl_div_free.csv", columns, walk=[walk])
+    table = read_columns(Path(folder) / "indoor_magnetic_curl_div_free.csv", columns, walk=[walk])
     first, second = table.tensor_split(2)
     first = first[:: math.ceil(len(first) / 400)]
     second = second[torch.cdist(second[:, :3], first[:, :3]).amin(1) < 0.5]
@@ -118,7 +118,7 @@ def flight_lines(folder: str | Path, held_out: Sequence[int]) -> tuple[Problem, 
     parts = []
     for number in range(47, 62):
         segments = {name for name in names if name.split("-")[:2] == ["FL", str(number)]}
-        rows = _read_columns(path, columns, survey=["HG64"], line=segments).reshape(-1, 4)
+        rows = read_columns(path, columns, survey=["HG64"], line=segments).reshape(-1, 4)
         parts.append(torch.nn.functional.pad(rows[rows[:, 0].abs() < 12e3], (0, 1), value=number))
     table = torch.cat(parts)
     is_test = torch.isin(table[:, 4], torch.tensor(held_out))
@@ -134,7 +134,7 @@ def soap_film(folder: str | Path, frame: int) -> Problem:
     Data: the pivpy authors (Liberzon, Shnapp and Shig), BSD licence.
     """
     columns = ["frame", "flag", "x_mm", "y_mm", "u_m_s", "v_m_s"]
-    table = _read_columns(Path(folder) / "soapfilm_piv_div_free.csv", columns)
+    table = read_columns(Path(folder) / "soapfilm_piv_div_free.csv", columns)
     table = table[(table[:, 0] == frame) & (table[:, 1] == 1), 2:]
     table = table[choose_rows(len(table), len(table), torch.Generator().manual_seed(frame))]
     x, y = table[:, :2], 1e3 * table[:, 2:]
@@ -150,7 +150,7 @@ def gps(folder: str | Path, seed: int) -> Problem:
     Data: EarthScope Plate Boundary Observatory, provided by UNAVCO through the GAGE Facility, CC BY 4.0.
     """
     columns = ["east_km", "north_km", "ve_mm_yr", "vn_mm_yr"]
-    x, y = _read_columns(Path(folder) / "gps_elastic_sheet.csv", columns).split(2, -1)
+    x, y = read_columns(Path(folder) / "gps_elastic_sheet.csv", columns).split(2, -1)
     squares = (x / 25).floor().unique(dim=0, return_inverse=True)[1]
     count = int(squares.max()) + 1
     test = torch.isin(squares, choose_rows(count, count // 4, torch.Generator().manual_seed(seed)))
@@ -160,7 +160,7 @@ def gps(folder: str | Path, seed: int) -> Problem:
 
 def room_spectrum(folder: str | Path) -> tuple[Tensor, Tensor]:
     """The wavenumbers (B,) and the complex pressures (B, 100) of the room of `room`."""
-    responses = _read_columns(Path(folder) / "room_rir_wave.csv", [f"p_{30 * k}mm" for k in range(100)])
+    responses = read_columns(Path(folder) / "room_rir_wave.csv", [f"p_{30 * k}mm" for k in range(100)])
     hertz = torch.fft.rfftfreq(len(responses), 1 / _ROOM_SAMPLES_PER_S, dtype=torch.float64)
     return 2 * math.pi * hertz / _SOUND_SPEED_M_PER_S, torch.fft.rfft(responses, dim=0)
 

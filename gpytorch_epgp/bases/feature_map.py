@@ -14,10 +14,12 @@ from torch import Tensor
 from ..internals import is_transformed
 from ..linalg import MixedFeatures, StreamedFeatures
 from ..observations.columns import Columns
+from ..observations.rows import Rows
 from ..spectral.features import ModeLayout, Modes, basis_functions, mode_features
 
 # Matrices with more entries than this are evaluated in chunks.
 STREAMING_SIZE = 2**24
+_TABLE_ENTRIES = 2**22
 
 
 class Basis(NamedTuple):
@@ -100,6 +102,22 @@ def feature_root(
             x.to(dtype), *tensors, evaluate=evaluate, num_outputs=rows, num_features=count
         )
     return evaluate(x, *tensors)
+
+
+def row_features(bases: Sequence[Basis], rows: Rows) -> Tensor:
+    """The features (N, F) of `bases` at `rows`, node by node. Few points are held at a time."""
+    count = sum(basis.size * basis.width for basis in bases)
+    step = inputs_at_a_time(count, rows.columns)
+    if count and len(rows.x) <= step:
+        return rows.of(feature_table(bases, rows.x, rows.columns))
+    features = rows.values.new_zeros(len(rows), count)
+    for numbers, part in rows.by_inputs(step) if count else ():
+        features[numbers] += part.of(feature_table(bases, part.x, part.columns))
+    return features
+
+
+def inputs_at_a_time(num_features: int, columns: Columns) -> int:
+    return max(_TABLE_ENTRIES // max(num_features, 1) // columns.rows_per_input, 1)
 
 
 def feature_table(bases: Sequence[Basis], x: Tensor, columns: Columns) -> Tensor:

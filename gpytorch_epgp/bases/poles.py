@@ -162,6 +162,7 @@ class Sources(nn.ModuleList):
             [sp.Symbol(name) for name in system.params],
             outputs,
             mirrors,
+            -1 if system.outgoing == "exp(-ikr)" else 1,
         )
         kinds, multipoles = [], []
         for source in _sources(layout):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sympy as sp
 import torch
@@ -10,11 +11,48 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ..linalg.dense import identity
+from ..observations.measurements import Observations
+from ..observations.sensor_columns import SensorColumns
 from ..pde import Wall
 from ..spectral.frame import Context
 from ..spectral.measures import gaussian_nodes
 from ..spectral.polynomials import RationalFunctions
 from ..spectral.sheet import Sheet
+
+_PROBED_SENSORS = 200
+
+
+class Sizes(NamedTuple):
+    """Typical sizes: of the fields, of the outputs, and of each class of readings.
+
+    Attributes:
+        is_read: Which outputs the measurements see.
+    """
+
+    fields: Tensor
+    outputs: Tensor
+    readings: Tensor
+    is_read: Tensor
+
+
+def kind_responses(data: Observations, unit: Tensor) -> Tensor:
+    """The mean square (kinds, outputs) that each kind of sensor reads of each output of size one."""
+    assert isinstance(columns := data.columns, SensorColumns)
+    found = []
+    for kind in range(columns.num_outputs):
+        own = data.x[data.observed][data.outputs == kind]
+        responses = columns.responses(own[:: 1 + len(own) // _PROBED_SENSORS], unit)
+        found.append(responses.sum(0) / max(len(responses), 1))
+    return torch.stack(found)
+
+
+def output_squares(squares: Tensor, responses: Tensor, natural: Tensor) -> Tensor:
+    """The outputs' mean squares, or NaN, from those of each kind of sensor and their `natural` sizes."""
+    shares = responses * natural.square()
+    log_ratios = (squares / shares.sum(1)).log()
+    votes = shares / shares.sum(1, keepdim=True)
+    is_known = log_ratios.isfinite()
+    return natural.square() * (log_ratios[is_known] @ votes[is_known] / votes[is_known].sum(0)).exp()
 
 
 def bounding_box(coordinates: Tensor, walls: Sequence[Wall] = ()) -> Tensor:

@@ -49,8 +49,9 @@ class Belief:
             self.plain = copy.deepcopy(self.field)
             self.plain.covar_module.set_excess(self.field.noise[:0])
         self.has_discrepancy = model.errors is not None and len(model.errors.frequency_bits) > 0
-        self.x = self.field.train_inputs[0][:0]
-        self.y = self.noise = self.x.new_empty(0, model.columns.rows_per_input)
+        columns = model.columns.of_points
+        self.x = self.field.train_inputs[0][:0, : columns.width]
+        self.y = self.noise = self.x.new_empty(0, columns.rows_per_input)
         self.kept = self.x.new_empty(0, dtype=torch.long)
 
     @property

@@ -113,9 +113,11 @@ class FieldModel(Model, FantasizeMixin):
                 raise ValueError(f"The noise must broadcast to (..., *{shape}), but is {tuple(noise.shape)}.")
             noise = self._widened(_checked_noise(noise).expand(*noise.shape[:-2], *shape), 0.0)
         elif self.noise is None:
-            raise ValueError("A model without measurements knows no noise. Pass noise= to as_botorch.")
+            raise ValueError(
+                "A model without measurements at points knows no noise. Pass noise= to as_botorch."
+            )
         else:
-            index = field.columns.split(x)[1]
+            index = field.columns.of_points.split(x)[1]
             noise = self.noise.expand(x.shape[-2], -1) if index is None else self.noise[index].unsqueeze(-1)
         if field.errors is not None and field.errors.labels:
             noise = noise + field.errors.new_offset_variances(x, None).unflatten(-1, noise.shape[-2:])
@@ -154,8 +156,15 @@ def as_botorch(model: FieldGP, *, noise: Any = None) -> FieldModel:
         raise TypeError(f"as_botorch needs the FieldGP that fit returns, not a {type(model).__name__}.")
     if model.train_targets.dim() > 1 + (model.columns.rows_per_input > 1) or model.covar_module.batch_shape:
         raise ValueError("as_botorch needs one model, not a batch. Make batches with its fantasize method.")
+    columns = model.columns.of_points
+    if columns is not model.columns and model.errors is not None:
+        raise ValueError(
+            "BoTorch asks for points, and this model has groups or a discrepancy for sensors alone."
+        )
     belief = Belief(model)
     values, variances = belief.field.measured.values, belief.field.noise
+    if columns is not model.columns:
+        values, variances = values[:0], variances.new_ones(columns.num_outputs)
     if len(values) and 0 < (size := float(values.abs().max())) < _SMALL_VALUES:
         warnings.warn(
             f"The measurements are at most {size:.1e}, but BoTorch's acquisition functions and optimisers "
@@ -167,7 +176,7 @@ def as_botorch(model: FieldGP, *, noise: Any = None) -> FieldModel:
     if noise is not None:
         variances = _checked_noise(broadcast_value("noise", noise, variances).to(variances).clone())
     is_known = noise is not None or len(values) > 0
-    return FieldModel(belief, range(model.columns.rows_per_input), variances if is_known else None)
+    return FieldModel(belief, range(columns.rows_per_input), variances if is_known else None)
 
 
 def _checked_noise(noise: Tensor) -> Tensor:

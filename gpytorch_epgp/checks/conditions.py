@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import categories
 from ..geometry import Layout, Sites
 from ..geometry.probing import probe_sites
 from ..geometry.regularity import COARSE
 from ..kernels import RegionKernel, SolutionMean
 from ..observations.conditions import condition_rows, equation_orders, needed_outputs
-from . import categories
 from .report import Check, Finding
 
 _ALLOWED_MISFITS, _NOISE_SHARE = (3e-4, 1e-2), 0.3
@@ -37,7 +37,7 @@ def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]
         parts = [(number, own) for number in numbers for own in sites.get(number, ())]
         if parts:
             misfit = max(field.misfit(number, own) for number, own in parts)
-            check = _sampled_check(text, misfit, sum(len(own.areas) for _, own in parts), allowed)
+            check = _sampled_check(text, misfit, sum(_num_points(own) for _, own in parts), allowed)
         elif set(numbers) <= {flat.number for flat in system.built_in}:
             check = Check("condition", f'"{text}" holds exactly.')
         else:
@@ -98,14 +98,15 @@ class _Field:
         rows = condition_rows(self.system, condition, sites, self.kernel.outputs, params, like)
         orders = equation_orders(rows, self.kernel.output_matrix, self.system.frequencies)
         outputs, misfits = self.at(rows.x), [0.0]
+        at_sites = outputs if sites.rule is None else self.at(like.new_tensor(sites.points))
         nearness = np.minimum(sites.scales / sites.scales.max() / COARSE, 1)
         for equation, order in enumerate(orders.tolist()):
             # Toward a corner derivatives may be infinite, and their misfits count for less.
             weights = like.new_tensor(sites.areas * nearness ** (2 * order))
             weights, own = weights / weights.sum(), rows.classes == equation
-            sizes = self._sizes(outputs, weights).expand_as(outputs)
+            sizes = self._sizes(at_sites, weights).expand_as(outputs)
             square = float(weights @ rows.less(outputs).values[own].square())
-            scale = float(weights @ rows.terms(sizes)[own].square().sum(1))
+            scale = float(weights @ rows.sums(rows.terms(sizes).square())[own]) * sites.num_terms
             misfits.append(math.sqrt(square / max(scale, square)) if square else 0.0)
         return max(misfits)
 
@@ -115,6 +116,10 @@ class _Field:
         sizes = self.natural_sizes * max(self.size, self._size_of(outputs, weights))
         sizes[count:] = sizes[count:].maximum((weights @ outputs[:, count:].square()).sqrt())
         return sizes
+
+
+def _num_points(sites: Sites) -> int:
+    return len(sites.areas) * (1 if sites.rule is None else len(sites.rule.weights))
 
 
 def _sampled_check(text: str, misfit: float, count: int, allowed: float) -> Check:

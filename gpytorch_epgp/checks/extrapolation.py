@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..categories import ExtrapolationWarning
 from ..geometry import Layout
 from ..observations.reading import point_text
 from ..spectral.frame import Frame
-from .categories import ExtrapolationWarning
 
 RUNAWAY = 10.0  # A field of this many times the data's deviation is no longer an estimate of it.
 _NEAR, _FAR = 0.1, 1.0  # Distances from the data's box, in halves of its natural lengths.
@@ -45,7 +45,10 @@ def warn_if_unsampled(points: Tensor, layout: Layout) -> None:
 
 @torch.no_grad()
 def warn_if_far(
-    points: Tensor, measured: Tensor, frame: Frame, relative_deviations: Callable[[Tensor], Tensor]
+    points: Tensor,
+    measured: Callable[[], Tensor],
+    frame: Frame,
+    relative_deviations: Callable[[Tensor], Tensor],
 ) -> None:
     """Warn if at the furthest `points` the deviations have run away, or far out are as large as the data's.
 
@@ -54,7 +57,8 @@ def warn_if_far(
     """
     if ((frame.box[0] <= points) & (points <= frame.box[1])).all():
         return
-    low, high = frame.box[0].minimum(measured.amin(0)), frame.box[1].maximum(measured.amax(0))
+    least, most = measured().aminmax(dim=0)
+    low, high = frame.box[0].minimum(least), frame.box[1].maximum(most)
     distances = ((low - points).maximum(points - high) / frame.unit).amax(-1)
     distances, numbers = distances.topk(min(_PROBED_POINTS, int((distances > _NEAR).sum())))
     if not len(numbers):

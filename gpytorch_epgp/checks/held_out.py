@@ -12,7 +12,7 @@ from scipy.special import gammaincc
 from torch import Tensor
 
 from ..kernels.composite import solution_kernels
-from ..linalg import LowRankOperator, as_exact
+from ..linalg import LowRankOperator
 from ..linalg.dense import identity, semidefinite_root
 from ..linalg.ridge import Ridge
 from ..observations.measurements import Observations
@@ -42,6 +42,7 @@ class HeldOut:
         root = _prior_root(model, data) / self.noise.unsqueeze(-1)
         self.prior_variances = root.square().sum(1) * self.noise.square()
         values, ones = model.mean_module.residual(data).values / self.noise, torch.ones_like(self.noise)
+        self.prior_root, self.values = root, values
         ridge = Ridge(root, values, torch.ones_like(root[0]), ones[:1])
         self.root, self.weights = ridge.whiten(ones.diag()), ridge.residual
 
@@ -141,7 +142,7 @@ def _prior_root(model: Any, data: Observations) -> Tensor:
     is_whole = len(data.values) == int(model.train_targets.isfinite().sum())
     if is_whole and strategy is not None and (root := strategy.narrow_root()) is not None:
         return root
-    covariance = as_exact(model.covar_module(data.x)).select_rows(data.observed)
+    covariance = data.covariance(model.covar_module)
     if isinstance(covariance, LowRankOperator):
         root = to_dense(covariance.root)
     else:
@@ -158,7 +159,9 @@ def spreads_of(model: Any, data: Observations) -> Tensor:
         residual.per_output(residual.values.square()).sqrt(),
     )
     if not (spreads > 1e-6 * sizes).all() or data.are_level().any():
-        sizes = solution_kernels(model.covar_module)[0].natural_sizes(sizes)[1].fmax(model.noise.sqrt())
+        sizes = (
+            solution_kernels(model.covar_module)[0].typical_sizes(residual).readings.fmax(model.noise.sqrt())
+        )
     return torch.where(spreads > 1e-6 * sizes, spreads, sizes)
 
 

@@ -10,11 +10,12 @@ import torch
 from scipy.special import bdtr, gammaincc
 from torch import Tensor
 
+from .. import categories
 from ..kernels.composite import solution_kernels
 from ..observations.measurements import Observations
-from . import categories
 from .extrapolation import RUNAWAY
 from .held_out import BLOCK_ROWS, HeldOut, gross_values, spreads_of
+from .noise_floor import noise_floor
 from .report import Check, Finding
 
 _CHANCE = 1e-3  # A finding that noise alone gives more often than this is no finding.
@@ -26,6 +27,7 @@ _NEGLIGIBLE = 1e-4  # A misfit below this share of the data's deviation is not w
 _FINE_DETAIL = 1e-2  # Nor is one below this share, in outputs that the equations leave free.
 _ROUNDING = 1e-7  # One below this share is rounding.
 _NOISE_FACTOR = 1.5  # By how much the misfit may exceed a stated deviation.
+_HIDDEN_FACTOR = 3.0  # The same for noise that the field itself has taken up.
 _LARGE_PRIOR = 30.0  # Only a prior of this many times the data's size can hide a runaway field.
 _TRIALS_PER_GROUP = 3  # The errors of one group move together, and count as no more than this.
 _MIDPOINTS = 64  # The field's size is probed at so many places between the points.
@@ -43,6 +45,7 @@ class ReadingChecks:
         stated: The noise variance of each output, if the user gave it.
         left_out: The rows that `robust=True` set aside.
         recent: So many of the last rows are new, and are checked before all others.
+        was_variance: Whether the noise was given as `noise=`.
 
     Attributes:
         data: The measurements that are checked.
@@ -52,8 +55,14 @@ class ReadingChecks:
     """
 
     def __init__(
-        self, model: Any, stated: Tensor | None, left_out: Sequence[int] | None, recent: int
+        self,
+        model: Any,
+        stated: Tensor | None,
+        left_out: Sequence[int] | None,
+        recent: int,
+        was_variance: bool,
     ) -> None:
+        self.was_variance, self.names = was_variance, model.columns.names(model.outputs)
         self.model, self.stated, self.left_out, self.recent = model, stated, left_out, recent
         self.kernel, measured = solution_kernels(model.covar_module)[0], model.measured
         self.everything = measured.at_most(measured.y.numel())
@@ -99,7 +108,7 @@ class ReadingChecks:
     def _named(self, values: Tensor, chosen: Tensor | None = None) -> str:
         """One figure for each measured output."""
         chosen = self.counts > 0 if chosen is None else chosen
-        pairs = zip(self.kernel.outputs, values.tolist(), chosen.tolist(), strict=False)
+        pairs = zip(self.names, values.tolist(), chosen.tolist(), strict=False)
         return ", ".join(
             f"{v:.3g}" + (f" for {name}" if len(values) > 1 else "") for name, v, keep in pairs if keep
         )
@@ -113,7 +122,7 @@ class ReadingChecks:
         )
 
     def walls(self) -> Check | None:
-        system, points = self.kernel.system, self.everything.coordinates
+        system, points = self.kernel.system, self.everything.all_coordinates
         for axis in dict.fromkeys(wall.axis for wall in system.walls):
             places, column = [wall.position for wall in system.walls if wall.axis == axis], points[:, axis]
             margin = 1e-6 * float(column.max() - column.min())
@@ -150,7 +159,7 @@ class ReadingChecks:
         is_gross = bool(sizes.max() > _GROSS_MISS)
         if len(everything.values) > len(data.values) and (gross := gross_values(everything)).any():
             found, is_gross = torch.cat([found, everything.points[gross]]), True
-        self.suspects = found.unique().tolist()
+        self.suspects = (found // data.columns.parts).unique().tolist()
         if not self.suspects:
             return Check("outliers", "None.")
         finding = f"The other measurements contradict {row_list(self.suspects)}, counted from 0."
@@ -175,11 +184,22 @@ class ReadingChecks:
             )
             advice = "The error bars are too narrow. Call fit on all the data, or state the noise."
             return Check("noise", finding, advice) if failed.any() else None
-        if not failed.any():
+        if not failed.any() and (floor := self._hidden_noise()) > _HIDDEN_FACTOR:
+            finding = (
+                f"The noise is stated as a deviation of {self._named(stated)}, but the data scatter by about "
+                f"{self._named(floor * used)}, and the field was made rough to follow that."
+            )
             return Check(
                 "stated noise",
-                f"The misfit is {self._named(self.misfits)}, and {self._named(stated)} is stated.",
+                finding,
+                "Check the unit of the stated noise, or leave it out to have it learned.",
             )
+        if not failed.any():
+            finding = f"The misfit is {self._named(self.misfits)}, and {self._named(stated)} is stated."
+            advice = (
+                "noise= is a variance, and the misfit is about that number. For a deviation, pass noise_std=."
+            )
+            return Check("stated noise", finding, advice if self._took_deviation_for_variance(stated) else "")
         finding = (
             f"The noise is stated as a deviation of {self._named(stated, failed)}, but the fit can only "
             f"reach {self._named(reached, failed)}."
@@ -189,6 +209,17 @@ class ReadingChecks:
             finding,
             f"noise= is a variance; leave it out to have it learned. {self._remedies()}",
         )
+
+    def _hidden_noise(self) -> float:
+        """The multiple of the model's noise that the data show, if held-out errors leave room for more."""
+        has_room = (self.errors / self.held_out.noise).square().mean() > _HIDDEN_FACTOR**2
+        return noise_floor(self.held_out.prior_root, self.held_out.values) if has_room else 1.0
+
+    def _took_deviation_for_variance(self, stated: Tensor) -> bool:
+        """Whether the misfit is far below the `stated` deviations, and near their squares."""
+        is_near = (self.misfits / stated.square()).log().abs() < math.log(_NOISE_FACTOR**2)
+        is_slip = is_near & (_NOISE_FACTOR * self.misfits < stated) & (self.spare >= _LEAST_VALUES)
+        return self.was_variance and bool(is_slip[self.counts > 0].all())
 
     def pattern(self) -> Check | None:
         if self.spare.sum() < _LEAST_VALUES or not (self.misfits > _NEGLIGIBLE * self.spreads).any():
@@ -217,7 +248,7 @@ class ReadingChecks:
 
     def _are_free(self) -> bool:
         """Whether no values of the measured outputs could contradict the equations."""
-        measured = self.counts.nonzero().flatten().tolist()
+        measured = self.kernel.typical_sizes(self.data).is_read.nonzero().flatten().tolist()
         return self.kernel.general_system.leaves_free(self.kernel.output_matrix[measured, :])
 
     def discrepancy(self) -> Check | None:
@@ -237,7 +268,10 @@ class ReadingChecks:
     def _is_useless(self) -> tuple[Tensor, Tensor]:
         """Which outputs have enough values to be judged, and which of those are not predicted."""
         judged = self.counts >= _LEAST_VALUES
-        return judged, judged & (self.rms > _USELESS * self.spreads)
+        sizes = self.spreads
+        if self.model.is_complex:  # An amplitude that is the same all around its source is no offset.
+            sizes = sizes.fmax(self.data.per_output(self.data.values.square()).sqrt())
+        return judged, judged & (self.rms > _USELESS * sizes)
 
     def held_out_error(self) -> Check:
         judged, useless = self._is_useless()
@@ -259,9 +293,7 @@ class ReadingChecks:
         ignored = is_missed | (useless & (self.misfits > _USELESS * self.spreads) & (judged & ~useless).any())
         if not ignored.any():
             return Check("outputs", "All are fitted.")
-        names = ", ".join(
-            name for name, flag in zip(self.kernel.outputs, ignored.tolist(), strict=False) if flag
-        )
+        names = ", ".join(name for name, flag in zip(self.names, ignored.tolist(), strict=False) if flag)
         finding = (
             f"The output {names} is written off as noise: the fit misses by "
             f"{self._named(self.misfits, ignored)}, where a typical value is "

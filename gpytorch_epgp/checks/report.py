@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .categories import FitWarning
+from ..categories import FitWarning
 
 
 class Check(NamedTuple):
@@ -36,6 +36,7 @@ class Report(NamedTuple):
         spreads: The deviation of each output's data, less the mean.
         tolerance: The misfit of the conditions that was asked for.
         copies: The rows whose values were set aside as copies of earlier ones.
+        notes: How the tables were read, where that was not plain.
     """
 
     checks: list[Check]
@@ -48,6 +49,7 @@ class Report(NamedTuple):
     spreads: Tensor
     tolerance: float | None = None
     copies: Sequence[int] = ()
+    notes: Sequence[str] = ()
 
     @classmethod
     def of(cls, checks: list[Check], like: Tensor, tolerance: float | None) -> Report:

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import categories
+from .. import categories
 from .conditions import condition_findings
+from .radiation import radiation_findings
 from .readings import ReadingChecks, row_list
 from .report import Check, Finding, Report
 
@@ -25,6 +26,7 @@ def review(
     left_out: Sequence[int] | None = None,
     copies: Sequence[int] = (),
     recent: int = 0,
+    was_variance: bool = False,
 ) -> tuple[Report, list[Finding]]:
     """Check a `FieldGP` against its data and its system.
 
@@ -34,6 +36,7 @@ def review(
         left_out: The rows that `robust=True` set aside.
         copies: The rows that were set aside as copies of others.
         recent: So many of the last rows are new.
+        was_variance: Whether the user stated the noise as a variance, and not as a deviation.
 
     Returns:
         The report, and each of its checks with its class of warning.
@@ -42,13 +45,13 @@ def review(
     if not model.train_targets.isfinite().any():
         return Report.of([check for check, _ in findings], model.train_inputs[0], tolerance), findings
     if copies:
-        findings.append(_copies(copies, len(model.train_targets)))
-    readings = ReadingChecks(model, stated_noise, left_out, recent)
-    findings += readings.findings()
+        findings.append(_copies(copies, len(model.train_targets) // model.columns.parts))
+    readings = ReadingChecks(model, stated_noise, left_out, recent, was_variance)
+    findings += [*readings.findings(), *radiation_findings(model)]
     data = readings.data
     report = Report(
         checks=[check for check, _ in findings],
-        rows=data.points,
+        rows=data.points // data.columns.parts,
         outputs=data.outputs,
         measured=data.values,
         predicted=data.values - readings.errors,

@@ -19,12 +19,14 @@ from ..kernels.composite import solution_kernels
 from ..models.field_gp import FieldGP
 from ..observations.copies import copied_rows
 from ..observations.measurements import Observations
-from ..observations.noise import with_noise
-from ..observations.reading import observations, output_names, read_table
-from ..observations.reading_errors import ReadingErrors, label_list
+from ..observations.reading import Data, read_data
+from ..observations.reading_errors import Label, ReadingErrors
+from ..observations.sensor_reading import outputs_for
+from ..observations.sensors import Sensors
+from ..observations.tables import PointReader
 from ..pde import PDESystem
 from ..regions.base import finite
-from .choice import choose_trainer, region_fit
+from .choice import checked_options, choose_trainer, region_fit
 from .parameters import standard_errors
 from .region_fit import RegionFit
 from .robust import train_robustly
@@ -41,6 +43,7 @@ def fit(
     *,
     noise: Any = None,
     noise_std: Any = None,
+    weights: Any = None,
     robust: bool = False,
     groups: Any = None,
     discrepancy: bool = False,
@@ -59,14 +62,15 @@ def fit(
     Args:
         system_or_kernel: A `PDESystem`, or one of this package's kernels, alone or inside another kernel.
         x: The inputs (N, columns), in the equation's own units; or meshgrids, or a table, whose columns go
-            by name. A table that holds the measurements too needs no `y`.
+            by name. A table that holds the measurements too needs no `y`. Or `Sensors`.
         y: The measurements (N,) or (N, outputs), or a table. They may be complex. NaN is a missing value.
-        noise: The known noise variance: one number, one per output, or one per measurement. Default: learned
-            for each output.
+        noise: The known noise variance: one number, one per output or kind of sensor, or one per
+            measurement; or the name of a column. Default: learned for each output or kind.
         noise_std: The same as a standard deviation.
+        weights: One for each row. Its noise variance is divided by it, and zero leaves it out.
         robust: Whether the noise is heavy-tailed: readings that the others contradict are left out.
-        groups: A label for each row, such as its sensor. Each group has an unknown offset in each output,
-            and the checks hold out whole groups.
+        groups: A label for each row, such as its sensor; or the name of a column. Each group has an
+            unknown offset in each output, and the checks hold out whole groups.
         discrepancy: Whether the readings have a smooth error that need not solve the equations.
         tolerance: The misfit, as a share of the field's size, to which conditions are met where they cannot
             hold exactly. Default: 1e-9 where that is cheap, rising to 1e-4 for the largest problems.
@@ -92,26 +96,30 @@ def fit(
             raise TypeError(f"{name} must be True or False, not {value!r}.")
     if tolerance is not None and not 0 < finite(tolerance, "tolerance") < 1:
         raise ValueError(f"tolerance is a share of the field's size, between 0 and 1, but is {tolerance}.")
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
+        raise TypeError(f"seed must be a whole number, not {seed!r}.")
+    seed, kernel_options = int(seed), checked_options(kernel_options)
     bar = tqdm(
         desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not (progress and _is_watched())
     )
     with torch.inference_mode(False), torch.no_grad(), bar:
         if x is None and y is None:
-            wishes = (noise, noise_std, groups, kernel_options.get("learn") or None)
+            wishes = (noise, noise_std, weights, groups, kernel_options.get("learn") or None)
             if robust or discrepancy or any(each is not None for each in wishes):
                 raise ValueError("learn, noise, robust, groups and discrepancy need measurements, x and y.")
+            if isinstance(kernel_options.get("domain"), Mapping) and isinstance(system_or_kernel, PDESystem):
+                kernel_options["domain"] = _in_numbers(kernel_options["domain"], system_or_kernel)
             model = _solved(region_fit(system_or_kernel, kernel_options, tolerance, seed, bar.update))
             model.report, findings = review(model, tolerance=tolerance)
             announce(findings, stacklevel=2)
             return model
         if x is None:
             raise TypeError("y needs the points x at which it was measured.")
-        target, x, y = _with_data(system_or_kernel, x, y, kernel_options)
+        by_row = {"noise": noise, "noise_std": noise_std, "weights": weights, "groups": groups}
+        target, given = _with_data(system_or_kernel, x, y, kernel_options, by_row)
         trainer = choose_trainer(target, kernel_options, tolerance, seed, bar.update)
-        data = observations(x, y, trainer.system, trainer.columns)
-        names = output_names(trainer.system, trainer.outputs)
-        data, known_noise = with_noise(data, noise, noise_std, names, y.is_complex())
-        errors = _reading_errors(data, groups, discrepancy)
+        data, known_noise = given.measured, given.noise
+        errors = _reading_errors(data, given.groups, discrepancy)
         is_copy = copied_rows(data)
         data = data.without(is_copy.unsqueeze(-1))
 
@@ -124,40 +132,74 @@ def fit(
         left_out = None
         if robust:
             fitted, excluded = train_robustly(data, train)
-            data, left_out = data.without(excluded), _numbers(excluded.any(1))
+            data, left_out = data.without(excluded), _numbers(excluded.any(1), data)
         else:
             fitted = train(data)
         bar.close()
         model = fitted.model(data)
-        model.is_complex, model.fit_options = y.is_complex(), trainer.stored_options
+        model.is_complex, model.fit_options = given.is_complex, trainer.stored_options
         model.param_errors = standard_errors(solution_kernels(fitted.kernel)[0], fitted.covariance)
         model.set_param_covariance(fitted.covariance)
-        model.report, findings = review(model, known_noise, tolerance, left_out, _numbers(is_copy))
+        copies = _numbers(is_copy, data)
+        report, findings = review(
+            model, known_noise, tolerance, left_out, copies, was_variance=noise is not None
+        )
+        model.report = report._replace(notes=given.notes)
         announce(findings, stacklevel=2)
     return model
 
 
-def _numbers(chosen: Tensor) -> list[int]:
-    return chosen.nonzero().flatten().tolist()
+def _numbers(chosen: Tensor, data: Observations) -> list[int]:
+    """Those of the `chosen` rows of `data`, as the user counts them."""
+    return (chosen.nonzero().flatten() // data.columns.parts).unique().tolist()
 
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
-def _with_data(target: Any, x: Any, y: Any, options: dict[str, Any]) -> tuple[Any, Tensor, Tensor]:
-    """The data as tensors, and the system made complex if they are. A partial domain is completed."""
+def _with_data(
+    target: Any, x: Any, y: Any, options: dict[str, Any], by_row: dict[str, Any]
+) -> tuple[Any, Data]:
+    """The data, and the system or kernel as they make it: complex, or with a time zero.
+
+    `options` get the outputs that sensors name, and a partial domain is completed.
+    """
     if isinstance(target, Kernel):
         first = solution_kernels(target)[0]
-        return target, *read_table(x, y, first.system, first.outputs, first.columns.indexed)
+        given = read_data(
+            first.system, x, y, first.outputs, first.columns.indexed, may_set_zero=True, **by_row
+        )
+        return _with_time_zero(target, given.system), given
     if not isinstance(target, PDESystem):
         raise TypeError(f"fit needs a PDESystem or a kernel, not {type(target).__name__}.")
-    x, y = read_table(x, y, target, options.get("outputs"), bool(options.get("indexed")))
-    size = len(target.coords)
-    if isinstance(options.get("domain"), Mapping) and x.dim() == 2 and len(x) and x.shape[-1] >= size:
-        ends = zip(target.coords, torch.stack(x[:, :size].aminmax(dim=0), 1).tolist(), strict=True)
-        options["domain"] = dict(ends) | dict(options["domain"])
-    return target.as_complex() if y.is_complex() else target, x, y
+    if isinstance(x, Sensors) and options.get("outputs") is None:
+        names = outputs_for(x, target, target.names.fields)
+        options |= {} if names == list(target.names.fields) else {"outputs": names}
+    outputs, indexed = options.get("outputs"), bool(options.get("indexed"))
+    given = read_data(target, x, y, outputs, indexed, may_turn_complex=True, may_set_zero=True, **by_row)
+    if isinstance(options.get("domain"), Mapping):
+        ends = torch.stack(given.measured.all_coordinates.aminmax(dim=0), 1).tolist()
+        options["domain"] = dict(zip(target.coords, ends, strict=True)) | _in_numbers(
+            options["domain"], given.system
+        )
+    return given.system, given
+
+
+def _with_time_zero(kernel: Kernel, system: PDESystem) -> Kernel:
+    """`kernel`, or a copy whose time zero is that of `system`."""
+    if system.time_axis is None or system.time_axis == solution_kernels(kernel)[0].system.time_axis:
+        return kernel
+    kernel = copy.deepcopy(kernel)
+    for part in solution_kernels(kernel):
+        part.system = part.system.with_time_zero(system.time_axis.zero)
+    return kernel
+
+
+def _in_numbers(domain: Mapping[str, Any], system: PDESystem) -> dict[str, Any]:
+    """A domain whose ends in time may be dates."""
+    reader = PointReader(system)
+    return {name: reader.numbers(ends, name, "domain").tolist() for name, ends in domain.items()}
 
 
 def _solved(on_region: RegionFit) -> FieldGP:
@@ -170,9 +212,10 @@ def _solved(on_region: RegionFit) -> FieldGP:
     return model
 
 
-def _reading_errors(data: Observations, groups: Any, discrepancy: bool) -> ReadingErrors | None:
-    if groups is None and not discrepancy:
+def _reading_errors(
+    data: Observations, labels: list[Label] | None, discrepancy: bool
+) -> ReadingErrors | None:
+    if labels is None and not discrepancy:
         return None
     least, most = _DISCREPANCY_FREQUENCIES
-    labels = None if groups is None else label_list(groups, len(data.x))
     return ReadingErrors(data.columns, labels, min(max(len(data.x), least), most) if discrepancy else 0)

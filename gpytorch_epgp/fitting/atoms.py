@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..bases.feature_map import Basis, feature_table
+from ..bases.feature_map import Basis, row_features
 from ..kernels import SolutionKernel, SolutionMean
 from ..linalg.dense import identity
 from ..linalg.least_squares import SOLVING_CONDITION
@@ -63,9 +63,7 @@ class AtomBasis:
         """(rows, M, f) on sheet `number`."""
         sheet = self.sheets[number]
         modes = sheet.modes(sheet.allowed(raw * self.units[number]), raw.new_ones(len(raw)), self.context)
-        columns = self.rows.of(
-            feature_table([Basis.of(modes, self.context.origin)], self.rows.x, self.rows.columns)
-        )
+        columns = row_features([Basis.of(modes, self.context.origin)], self.rows)
         return columns.nan_to_num_(0, 0, 0).unflatten(1, (len(raw), -1))
 
     def neighbourhood(self, number: int, raw: Tensor) -> Tensor:

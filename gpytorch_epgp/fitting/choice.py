@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel
 from ..bases.families import exceptional_ideals
 from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import solution_kernels
-from ..kernels.options import name_list
+from ..kernels.options import name_list, output_list
 from ..pde import EquationError, PDESystem
 from ..spectral.symmetry import ConditionError
 from .kernel_fit import KernelFit
@@ -22,7 +22,17 @@ from .plans import needs_sources
 from .region_fit import RegionFit
 from .task import Tick
 
-_FIT_OPTIONS = {"noise", "noise_std", "robust", "groups", "discrepancy", "tolerance", "seed", "progress"}
+_FIT_OPTIONS = {
+    "noise",
+    "noise_std",
+    "weights",
+    "robust",
+    "groups",
+    "discrepancy",
+    "tolerance",
+    "seed",
+    "progress",
+}
 _SPECTRUM_OPTIONS = {"num_frequencies", "families", "variance_prior", "variance_constraint"}
 _MEASURE_OPTIONS = {*inspect.signature(SolutionKernel.__init__).parameters, "num_frequencies", "families"}
 _SPARSE_OPTIONS = {"complex_frequencies", "frequency_prior"}
@@ -35,6 +45,18 @@ _REGION_OPTIONS = {
     "param_priors",
     "param_constraints",
 } | _SPECTRUM_OPTIONS
+
+
+def checked_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those for the kernel, with lists of names as plain ones. Those of the system are refused."""
+    for name in options.keys() & inspect.signature(PDESystem.__init__).parameters.keys():
+        raise TypeError(
+            f"{name}= belongs to the system, and not to fit: write fit(PDESystem(..., {name}=...), x, y)."
+        )
+    lists: dict[str, Any] = {"outputs": output_list, "learn": name_list}
+    return options | {
+        name: read(options[name]) for name, read in lists.items() if options.get(name) is not None
+    }
 
 
 def choose_trainer(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..bases.feature_map import feature_table
+from ..bases.feature_map import feature_table, inputs_at_a_time
 from ..geometry import Sites
 from ..geometry.regularity import COARSE
 from ..guards import checks_together
@@ -17,7 +17,6 @@ from ..observations.conditions import condition_rows, equation_orders
 from ..observations.rows import Rows
 from ..spectral.tensors import nonzero
 
-_CHUNK_ENTRIES = 2**22
 _MOST_EMPHASIS = 1e7  # More would weigh nothing but rounding.
 
 
@@ -56,7 +55,7 @@ class Collocation:
         self.matrix *= self._factors.unsqueeze(-1)
         rows = rows.scaled(self._factors)
         known = rows.terms(mean(rows.x))
-        self.targets, self.sizes = rows.values - known.sum(1), rows.values.abs() + known.abs().sum(1)
+        self.targets, self.sizes = rows.values - rows.sums(known), rows.values.abs() + rows.sums(known.abs())
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -86,7 +85,8 @@ class Collocation:
         """The scale, the share, the emphasis, the owner and the number of each of one condition's `rows`."""
         sites, tensor = self.sites[number], self.like.new_tensor
         areas, details = tensor(sites.areas), tensor(sites.scales)
-        deviations, fineness = deviations.view(-1, len(areas)), (details / COARSE).clamp_max(1)
+        deviations = deviations.view(-1, len(areas)) * sites.num_terms**0.5
+        fineness = (details / COARSE).clamp_max(1)
         orders = equation_orders(rows, self.kernel.output_matrix, self.kernel.system.frequencies).unsqueeze(
             -1
         )
@@ -110,16 +110,12 @@ def root_mean_square(values: Tensor) -> float:
 def _features(kernel: RegionKernel, rows: Rows) -> tuple[Tensor, Tensor]:
     """Those (N, F) at `rows`, and the deviation (N,) that each row would have if its terms did not cancel."""
     bases, variances = kernel.dictionary(), kernel.default_variances()
-    matrix, deviations = variances.new_empty(len(rows), len(variances)), torch.empty_like(rows.values)
-    # The equations of a condition share their points, so take the rows point by point.
-    order = rows.entries[:, 0].argsort(stable=True)
-    per_point = max(len(rows) // len(rows.x), 1)
-    for chosen in order.split(per_point * max(_CHUNK_ENTRIES // len(variances) // kernel.num_outputs, 1)):
-        chunk = rows.select(chosen)
-        table = feature_table(bases, chunk.x, chunk.columns)
-        matrix[chosen] = chunk.of(table)
-        deviations[chosen] = chunk.terms((table.square_() @ variances).sqrt()).norm(dim=1)
-    return matrix, deviations
+    matrix, squares = variances.new_zeros(len(rows), len(variances)), torch.zeros_like(rows.values)
+    for numbers, part in rows.by_inputs(inputs_at_a_time(len(variances), rows.columns)):
+        table = feature_table(bases, part.x, part.columns)
+        matrix.index_add_(0, numbers, part.of(table))
+        squares[numbers] += part.sums(part.terms((table.square_() @ variances).sqrt()).square())
+    return matrix, squares.sqrt()
 
 
 def _median(values: Tensor, areas: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..bases.constants import constant_solutions
 from ..bases.poles import Placement, time_rates
 from ..geometry import Mesh, PointDensity, Sites, sample_sites
+from ..geometry.totals import with_rules
 from ..kernels import RegionKernel
 from .collocation import Collocation
 
@@ -80,9 +81,9 @@ class Discretisation:
             fields = constants.to(kernel.raw_variance.device)(kernel.params.stacked().unbind(-1)).real
             kernel.add_constants(size / (fields / kernel.space.frame.field_scale).norm(dim=1))
 
-    def resolve(self, points: np.ndarray) -> None:
-        """Have the detail that measurements at `points` (N, n) can show."""
-        count, layout, mesh = min(len(points), self.most_features), self.layout, self.mesh
+    def resolve(self, points: np.ndarray, count: int) -> None:
+        """Have the detail that `count` measurements at `points` (P, n) can show."""
+        count, layout, mesh = min(count, self.most_features), self.layout, self.mesh
         if sources := self.kernel.sources:
             self.num_rates = max(self.num_rates, count ** (1 / len(layout.system.coords)))
             features = min(400 + 2 * count, self.most_features // 2)
@@ -177,7 +178,7 @@ class Discretisation:
         for number, own in sites.items() if entries > share * _MOST_ENTRIES else ():
             count = math.ceil(share * _MOST_ENTRIES / entries * len(own.areas))
             sites[number] = own.select(self.generator.permutation(len(own.areas))[:count])
-        return sites
+        return with_rules(self.mesh, sites, extra_order=int(share < 1))
 
     def fresh_sites(self) -> dict[int, Sites]:
         """Points for judging a fit. What a full corner leaves cannot be mended, and has no emphasis."""

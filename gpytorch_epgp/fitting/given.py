@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..kernels import EPGPKernel, SEPGPKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import solution_kernels
-from ..linalg import as_exact
 from ..linalg.descent import adam, lbfgs
 from ..observations.measurements import Observations
 from ..observations.profile import SCAN_ROWS, profile_of
@@ -39,7 +38,7 @@ def train(kernel: Kernel, mean: SolutionMean, task: Task) -> Fitted:
             if not moved:
                 break
     if kernel is not parts[0]:
-        profile = profile_of(as_exact(kernel(small.x)).to_dense(), mean.residual(small), task.sizes)
+        profile = profile_of(small.covariance(kernel).to_dense(), mean.residual(small), task.sizes)
     objective.set_noise(profile.noise)
     for part in parts:
         if isinstance(part, EPGPKernel):

@@ -44,8 +44,10 @@ class KernelFit:
         if isinstance(first, EPGPKernel) and first.has_closed_form:
             check_dense(len(request.data.values))
         task, mean = request.task_for(kernel)
-        # The pursuit of plane waves knows only independent, even noise, and no bounds on growth or variance.
-        is_plain = task.errors is None and task.data.noise_scales is None
+        # The pursuit of plane waves knows only points with even noise, and no bounds on growth or variance.
+        is_plain = (
+            task.errors is None and task.data.noise_scales is None and task.data.columns == self.columns
+        )
         if isinstance(kernel, SEPGPKernel) and is_plain:
             return train_frequencies(kernel, mean, task)
         if not isinstance(kernel, MeasureKernel) or not kernel.raw_coefficients.requires_grad:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from ..kernels import SolutionMean
-from ..linalg import ExactDenseOperator, LowRankOperator, as_exact
+from ..linalg import ExactDenseOperator, LowRankOperator
 from ..observations.measurements import Observations
 from .task import LEAST_NOISE, NUMERICAL_FAILURES, Task
 
@@ -54,11 +54,8 @@ class Objective(nn.Module):
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def forward(self, data: Observations) -> Tensor:
-        residual = (data.y - self.mean(data.x).reshape(data.y.shape)).flatten()
-        covariance = as_exact(self.kernel(data.x))
+        residual, covariance = data.less(self.mean).y.flatten()[data.observed], data.covariance(self.kernel)
         outputs, is_complete = data.outputs, bool(data.observed.all())
-        if not is_complete:
-            covariance, residual = covariance.select_rows(data.observed), residual[data.observed]
         rows = width = len(residual)
         noise = (self.task.noise(self.log_noise + self.log_ratios) + self.floor) * self.sizes.square()
         if self.errors is not None:
@@ -69,7 +66,8 @@ class Objective(nn.Module):
             # Rounding in a dense matrix acts as noise of this size, and Cholesky fails below it.
             covariance = ExactDenseOperator(covariance.to_dense())
             noise = noise + 1e-14 * rows**0.75 * data.per_output(covariance.diagonal()).nan_to_num(0)
-        self.used_noise, self.cost = noise.detach(), rows * width * (min(rows, width) + _FEATURE_COST)
+        feature_cost = _FEATURE_COST * len(data.all_coordinates) / len(data.x)
+        self.used_noise, self.cost = noise.detach(), rows * width * (min(rows, width) + feature_cost)
         # In this form the operator sees the noise's period.
         if is_complete and not data.columns.indexed and data.noise_scales is None:
             ones = operators.ConstantDiagLinearOperator(noise.new_ones(1), len(data.x))

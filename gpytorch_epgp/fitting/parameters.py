@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from ..checks.categories import UndeterminedParameterWarning
+from ..categories import UndeterminedParameterWarning
 from ..kernels import SolutionKernel, SolutionMean
 from ..kernels.parameters import PDEParameters
 from ..linalg.curvature import marginal_covariance, numerical_hessian

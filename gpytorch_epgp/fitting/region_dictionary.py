@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from ..bases.feature_map import feature_table
+from ..bases.feature_map import row_features
 from ..kernels import RegionKernel, SolutionMean
 from ..linalg.dense import identity
 from ..linalg.posteriors import WeightPosterior
@@ -121,7 +121,7 @@ class RegionDictionary(Dictionary):
         conditions = Collocation(self.grid.kernel, self.boundary_mean, self.conditions.sites)
         solution = Problem(conditions, kernel.default_variances()).solve(_SCAN_NOISE)
         rows = Rows.measured(self.mean.residual(data), self.task.sizes)
-        features = rows.of(feature_table(kernel.dictionary(), rows.x, rows.columns))
+        features = row_features(kernel.dictionary(), rows)
         root = solution.ridge.times_root(features * solution.ridge.deviations)
         residual = rows.values - features @ solution.weights
         return profile_evidence(root @ root.T, residual, PARAMETER_NOISE).loss
@@ -143,7 +143,7 @@ class RegionDictionary(Dictionary):
         if grid.placements:
             parts.append(self._source_variances())
         if len(self.conditions):
-            model = Model(grid.kernel, self.boundary_mean, self.conditions.rows, self.task.errors, True)
+            model = Model(grid.kernel, self.boundary_mean, self.conditions.rows, self.task.errors)
             deviations = self.kernel.default_variances().sqrt()
             self.given = Given(model, self.least_noise**2, self.noise**2, deviations, len(self.conditions))
         return self.constrained(Joined(parts))
@@ -166,7 +166,7 @@ class RegionDictionary(Dictionary):
         rows = Rows.measured(self.task.data.at_most(500), self.task.sizes)
         start, powers = len(self.kernel.drawn()), []
         for basis in self.kernel.dictionary(slice(start, start + len(self.grid.placements))):
-            squares = rows.of(feature_table([basis], rows.x, rows.columns)).square()
+            squares = row_features([basis], rows).square()
             powers.append(squares.mean(0).view(basis.size, -1).sum(1))
         return torch.cat(powers)
 

@@ -80,13 +80,14 @@ class RegionFit:
         """With `has_background`, a field outside a body may tend to a constant."""
         grids = self._grids(self._wanted(request.data), request.data.x.device, True, has_background)
         refinement = self._best(grids, _ROUGH if self.options.get("learn") else _FINE)
-        refinement.grid.resolve(request.data.at_most(5000).coordinates.cpu().numpy())
+        some = request.data.at_most(5000)
+        refinement.grid.resolve(some.all_coordinates.cpu().numpy(), len(some.x))
         kernel = refinement.kernel.with_outputs(self.outputs, self.indexed)
         return Search(RegionDictionary(refinement, kernel, request, self.tolerance)), refinement.grid
 
     def _wanted(self, data: Observations) -> np.ndarray:
         """Points that the dictionary must reach."""
-        corners = torch.stack(data.coordinates.aminmax(dim=0)).cpu().numpy()
+        corners = torch.stack(data.all_coordinates.aminmax(dim=0)).cpu().numpy()
         if (time := time_axis(self.general)) is not None:
             margins = np.array([-_BEFORE * (not plane_positions(self.general, time)), _AFTER])
             corners[:, time] += margins * (corners[1, time] - corners[0, time])

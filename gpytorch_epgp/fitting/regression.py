@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..bases.feature_map import Basis, feature_table
+from ..bases.feature_map import Basis, row_features
 from ..guards import checks_together
 from ..kernels import MeasureKernel, SolutionMean
 from ..linalg.blocks import gram
@@ -122,15 +122,13 @@ class Model(NamedTuple):
 
     Attributes:
         rows: Gives the rows at the present parameters, on which those of conditions depend.
-        errors: Their features follow the dictionary's.
-        is_exact: Whether the rows are free of those errors, as conditions are.
+        errors: Their features follow the dictionary's. Conditions are free of them.
     """
 
     kernel: MeasureKernel
     mean: SolutionMean
     rows: Callable[[], Rows]
     errors: ReadingErrors | None = None
-    is_exact: bool = False
 
 
 class _Snapshot:
@@ -141,18 +139,19 @@ class _Snapshot:
 
     def __init__(self, model: Model, blocks: slice) -> None:
         rows, bases = model.rows(), model.kernel.dictionary(blocks)
-        self.rows, self.bases, self.is_exact = rows.less(model.mean(rows.x)), bases, model.is_exact
+        self.rows, self.bases = rows.less(model.mean(rows.x)), bases
         self.errors = model.errors if blocks.stop is None else None
-        self.error_features = None if self.errors is None else self.errors.frozen()
+        self.error_features = None if self.errors is None else self.errors.frozen(indexed=True)
 
     def features(self, rows: Rows) -> Tensor:
-        features = rows.of(feature_table(self.bases, rows.x, rows.columns))
+        features = row_features(self.bases, rows)
         if self.errors is None or self.error_features is None:
             return features
-        if self.is_exact:
+        if rows.readings is None:
             return nn.functional.pad(features, (0, self.errors.width))
-        errors = self.error_features(rows.x, self.errors.groups_of(rows.numbers))
-        return torch.cat([features, rows.of(errors)], 1)
+        sites, numbers, factors = rows.readings
+        errors = self.error_features(sites, self.errors.groups_of(numbers))
+        return torch.cat([features, errors * factors.unsqueeze(-1)], 1)
 
 
 @checks_together()

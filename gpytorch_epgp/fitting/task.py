@@ -54,7 +54,7 @@ class Fitted(NamedTuple):
     errors: ReadingErrors | None = None
 
     def model(self, data: Observations) -> FieldGP:
-        model = FieldGP(data.x, data.y, self.kernel, self.mean, self.errors, data.noise_scales)
+        model = FieldGP(data, None, self.kernel, self.mean, self.errors, data.noise_scales)
         model.noise = self.noise
         return model.eval()
 
@@ -85,11 +85,12 @@ class Request:
         mean.centre_on(data)
         variation = self.variation(mean)
         sizes = [part.adopt_units(variation) for part in parts][0]
+        of_outputs = parts[0].typical_sizes(variation).outputs if data.columns != parts[0].columns else sizes
         if mean.constants is not None:
-            mean.place_constant(mean.constant, mean.constant_units(sizes))
+            mean.place_constant(mean.constant, mean.constant_units(of_outputs))
         if self.errors is not None:
             self.errors.to(data.x).adopt_units(parts[0].context().origin, parts[0].space.frame.unit, sizes)
-        return Task(data, self.known_noise, self.seed, self.tick, self.errors, sizes), mean
+        return Task(data, self.known_noise, self.seed, self.tick, self.errors, sizes, of_outputs), mean
 
     def variation(self, mean: SolutionMean) -> Observations:
         """What the field's size is taken from. It is not far below the noise of the readings' mean."""
@@ -106,9 +107,15 @@ class Request:
 
 @dataclass(frozen=True)
 class Task(Request):
-    """A request, with a typical size of each output. Rival kernels share it, so that their losses compare."""
+    """A request, with typical sizes. Rival kernels share it, so that their losses compare.
+
+    Attributes:
+        sizes: Those of each class of readings: of each output, or of each kind of sensor.
+        output_sizes: Those of the kernel's outputs.
+    """
 
     sizes: Tensor
+    output_sizes: Tensor
 
     @cached_property
     def exact(self) -> Tensor:
@@ -132,7 +139,7 @@ class Task(Request):
         """Have `kernel` allow for a constant that differs from the mean's by about the data's size."""
         mean = mean if mean.constants is not None else SolutionMean(kernel).to(self.sizes)
         if mean.constants is not None:
-            kernel.add_constants(self.constant_size * mean.constant_units(self.sizes))
+            kernel.add_constants(self.constant_size * mean.constant_units(self.output_sizes))
 
     def noise(self, log_noise: Tensor) -> Tensor:
         """The outputs' relative noise variances, for these learned logarithms."""

@@ -82,8 +82,7 @@ class Mesh:
             self._first_cells(patch)
         self.spots = [spot for patch in self.patches for spot in find_spots(layout, patch)]
         for spot in self.spots:
-            while spot.patch.split(spot.patch.holding(spot.cube) & (spot.patch.sizes > spot.size / 2)):
-                pass
+            spot.resolve()
         if self.spots:
             self._grade()
         for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.time is None else 0):

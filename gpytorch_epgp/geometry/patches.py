@@ -87,7 +87,7 @@ def find_patches(layout: Layout, has_start: bool) -> list[Patch]:
     cuts: dict[tuple[tuple[int, float], ...], list[int]] = {(): []} if has_start else {}
     for number, condition in enumerate(system.conditions):
         exact = [flat.plane for flat in system.built_in if flat.number == number]
-        fixed = tuple((axis, float(value)) for axis, value in condition.place.fixed if axis != layout.time)
+        fixed = fixed_in_space(layout, condition)
         own = [face for face in placed if _lies_on(layout, face, condition, fixed)]
         for face in own:
             placed[face] += [] if any(_is_in(layout, face, plane) for plane in exact) else [number]
@@ -110,6 +110,29 @@ def find_patches(layout: Layout, has_start: bool) -> list[Patch]:
     return patches
 
 
+def patches_under(layout: Layout, condition: Condition) -> list[Patch]:
+    """Those of the boundary on which any `condition` lies, with the numbers of the system's own there."""
+    found, others = [], layout.system.conditions
+    for face in layout.faces():
+        if _lies_on(layout, face, condition, fixed_in_space(layout, condition)) and len(
+            _samples(layout, face)
+        ):
+            numbers = [
+                k for k, c in enumerate(others) if _lies_on(layout, face, c, fixed_in_space(layout, c))
+            ]
+            for piece in _pieces(layout, face, [condition, *(others[k] for k in numbers)]):
+                points = _samples(layout, piece)
+                if len(points) and not any(
+                    vanishes(layout, condition, f, points) for f in condition.place.strict
+                ):
+                    found.append(Patch(piece, numbers))
+    return found
+
+
+def fixed_in_space(layout: Layout, condition: Condition) -> tuple[tuple[int, float], ...]:
+    return tuple((axis, float(value)) for axis, value in condition.place.fixed if axis != layout.time)
+
+
 def within_limits(layout: Layout, condition: Condition, points: ndarray) -> ndarray:
     """Which `points` (N, n) meet the condition's inequalities."""
     variables = formula_variables(layout.system, points)
@@ -129,7 +152,7 @@ def time_range(layout: Layout, condition: Condition) -> tuple[float, float]:
 def _ever_applies(layout: Layout, condition: Condition, points: ndarray) -> bool:
     times = np.random.default_rng(0).uniform(*time_range(layout, condition), _SEARCH_POINTS)
     points = np.resize(points, (_SEARCH_POINTS, points.shape[1]))
-    if any(_vanishes(layout, condition, formula, points) for formula in condition.place.strict):
+    if any(vanishes(layout, condition, formula, points) for formula in condition.place.strict):
         return False
     return len(points) > 0 and bool(within_limits(layout, condition, layout.with_time(points, times)).any())
 
@@ -180,8 +203,8 @@ def _pieces(layout: Layout, face: Face, conditions: Sequence[Condition]) -> list
     boundary. A rectangle is cut only along its sides.
     """
     normals = layout.system.names.normals
-    switches = [(each, f) for each in conditions for f in _switches(each) if not f.has(*normals)]
-    switches = [(each, f) for each, f in switches if not _vanishes(layout, each, f, _samples(layout, face))]
+    switches = [(each, f) for each in conditions for f in switches_of(each) if not f.has(*normals)]
+    switches = [(each, f) for each, f in switches if not vanishes(layout, each, f, _samples(layout, face))]
     if face.dimension == 1:
         ends = _switching_places(layout, face, switches, is_edge=True)
         return [face.part(a, b) if b - a < 1 else face for a, b in ends]
@@ -226,14 +249,14 @@ def _switching_places(
     return [(a, b) for a, b in ends if b - a > _SHORTEST]
 
 
-def _vanishes(layout: Layout, condition: Condition, formula: sympy.Expr, points: ndarray) -> bool:
+def vanishes(layout: Layout, condition: Condition, formula: sympy.Expr, points: ndarray) -> bool:
     """Whether `formula` is zero at all `points` (N, space), but for rounding."""
     step = 1e-2 * layout.length * np.cos(np.arange(len(layout.space)))
     on, off = (np.abs(evaluate(formula, _variables(layout, condition, points + s))) for s in (0, step))
     return bool(np.all(on < 1e-7 * off))
 
 
-def _switches(condition: Condition) -> Iterator[sympy.Expr]:
+def switches_of(condition: Condition) -> Iterator[sympy.Expr]:
     """Functions that change their sign wherever the condition is not smooth."""
     yield from condition.place.limits
     for formula in itertools.chain(condition.values, *condition.operator):

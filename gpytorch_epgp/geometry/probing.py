@@ -9,6 +9,7 @@ from .mesh import Mesh
 from .patches import within_limits
 from .sampling import PointDensity, Sites, sample_sites
 from .spots import Spot
+from .totals import with_rules
 
 _POINTS, _POINTS_PER_CELL, _POINTS_OVER_TIME = 600, 2.0, 3.0
 _EARLIEST = 1e-4  # Of the duration.
@@ -27,11 +28,15 @@ def probe_sites(layout: Layout) -> dict[int, list[Sites]]:
     density = PointDensity(_POINTS, units, _POINTS_PER_CELL, _POINTS_OVER_TIME, _EARLIEST)
     shapes = np.concatenate([[], *(np.full(len(patch.sizes), patch.shape) for patch in mesh.patches)])
     found = {}
-    for number, sites in sample_sites(mesh, density, np.random.default_rng(_SEED)).items():
+    for number, sites in with_rules(
+        mesh, sample_sites(mesh, density, np.random.default_rng(_SEED)), 3
+    ).items():
         own = shapes[sites.owners]
         found[number] = [sites.select(own == shape) for shape in np.unique(own)]
     for spot in mesh.spots:
-        if len((sites := _spot_sites(layout, spot)).areas):
+        if layout.system.conditions[spot.condition].is_pointwise and len(
+            (sites := _spot_sites(layout, spot)).areas
+        ):
             found.setdefault(spot.condition, []).append(sites)
     return found
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from .cubature import Rule
 from .mesh import Mesh
 from .patches import Patch, time_range, within_limits
 
@@ -23,6 +24,7 @@ class Sites(NamedTuple):
         scales: The size of the detail that it resolves, as a share of the region's length.
         owners: The cell or corner that answers for a misfit there.
         smallness, regularities: That of its shape, and that of the field there.
+        rule: What a total sums over, or the one point that an unknown constant is taken from.
     """
 
     points: ndarray
@@ -32,9 +34,19 @@ class Sites(NamedTuple):
     owners: ndarray
     smallness: ndarray
     regularities: ndarray
+    rule: Rule | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sites]) -> Sites:
+        return cls._make([*map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True)), None])
+
+    @property
+    def num_terms(self) -> float:
+        """How many points of equal weight each site's row amounts to."""
+        return 1.0 if self.rule is None else self.rule.weights.sum() ** 2 / np.square(self.rule.weights).sum()
 
     def select(self, index: ndarray) -> Sites:
-        return Sites(*(each[index] for each in self))
+        return Sites._make([*(each[index] for each in self[:-1]), self.rule])
 
 
 class PointDensity(NamedTuple):
@@ -89,7 +101,7 @@ def sample_sites(mesh: Mesh, density: PointDensity, generator: np.random.Generat
             )
         kept = layout.holds(patch.face, points, normals) & within_limits(layout, condition, sites.points)
         found.setdefault(number, []).append(sites.select(kept))
-    return {number: Sites(*map(np.concatenate, zip(*parts, strict=True))) for number, parts in found.items()}
+    return {number: Sites.joined(parts) for number, parts in found.items()}
 
 
 def _areas(mesh: Mesh, patch: Patch, number: int, units: ndarray) -> ndarray:

@@ -38,6 +38,11 @@ class Spot(NamedTuple):
     times: ndarray
     size: float
 
+    def resolve(self) -> None:
+        """Split the patch's cells until they are smaller than it."""
+        while self.patch.split(self.patch.holding(self.cube) & (self.patch.sizes > self.size / 2)):
+            pass
+
 
 class _Samples(NamedTuple):
     cube: ndarray  # With time last, if the condition lasts.

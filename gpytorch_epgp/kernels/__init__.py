@@ -5,6 +5,7 @@ from .epgp import EPGPKernel
 from .mean import SolutionMean
 from .measure import MeasureKernel
 from .region import RegionKernel
+from .sensors import SensorKernel, SensorMean
 from .sepgp import SEPGPKernel
 from .source import SourceKernel
 from .strategy import ExactProductKernel, SumKernel
@@ -15,6 +16,8 @@ __all__ = [
     "MeasureKernel",
     "RegionKernel",
     "SEPGPKernel",
+    "SensorKernel",
+    "SensorMean",
     "SolutionKernel",
     "SolutionMean",
     "SourceKernel",

@@ -18,25 +18,31 @@ from torch import Tensor
 
 from ..bases.constants import constant_basis, constant_solutions
 from ..bases.feature_map import Basis, feature_root
-from ..bases.scales import bounding_box, natural_sizes
+from ..bases.scales import Sizes, bounding_box, kind_responses, natural_sizes, output_squares
 from ..geometry import Layout
 from ..guards import checks_together, violated
 from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
+from ..observations.arrays import as_tensor
 from ..observations.columns import Columns, check_resolved
 from ..observations.measurements import Observations
 from ..observations.profile import SCAN_ROWS, Profile, best_spread, profile_of
-from ..observations.tables import as_points, as_tensor, as_values
+from ..observations.reading import read_data
+from ..observations.sensor_columns import SensorColumns
+from ..observations.sensors import Sensors
+from ..observations.tables import as_points
+from ..observations.values import as_values
 from ..pde import PDESystem
 from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
 from ..spectral.space import SolutionSpace, check_generic
 from ..spectral.symmetry import GENERAL_WAY, ConditionError
-from ..spectral.tensors import from_bits, to_bits
+from ..spectral.tensors import from_bits, nonzero, to_bits
+from ..tables.frames import table_of
 from .batches import BatchedKernel
 from .hyperparameters import constrained, set_constrained
-from .options import chart_axes, domain_box, name_list
+from .options import chart_axes, domain_box, name_list, output_list
 from .parameters import PDEParameters
 from .placement import built_on_host
 from .strategy import ExactProductKernel, SolutionStrategy, SumKernel, factors, summands
@@ -104,9 +110,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         self.system = system
         self.general_system = _with_walls(system.substitute(keep=name_list(learn)), walls)
         check_generic(self.general_system)
-        self.outputs = (
-            system.fields if outputs is None else (outputs,) if isinstance(outputs, str) else tuple(outputs)
-        )
+        self.outputs = system.fields if outputs is None else tuple(output_list(outputs))
         if not self.outputs:
             raise ValueError("outputs is empty. Leave it out to observe the fields.")
         self.output_matrix = self.general_system.operator(list(self.outputs))
@@ -240,8 +244,10 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         """`x` as a tensor. The columns of a table go by name, unless `active_dims` numbers them."""
         if torch.is_tensor(x):
             return x
+        if isinstance(x, Sensors):
+            raise TypeError("A kernel takes points. For Sensors, wrap it in a SensorKernel.")
         is_numbered = self.active_dims is not None
-        x = as_tensor(x, "x") if is_numbered else as_points(x, self.system.coords, self.columns.indexed)
+        x = as_tensor(x, "x") if is_numbered else as_points(x, self.system, self.columns.indexed)
         return x.to(self.raw_variance.device)
 
     def checked(self, x: Tensor) -> Tensor:
@@ -270,7 +276,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         if last_dim_is_batch:
             raise ValueError("A PDE couples its coordinates, so last_dim_is_batch is not supported.")
         self.columns.check(x1)
-        if _are_same(x1, x2):
+        if are_same(x1, x2):
             x1 = self._floating(x1)
             return self._covariance(x1, x1, diag)
         self.columns.check(x2)
@@ -325,20 +331,28 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         """Set the box, the units, the frequencies and the variances to suit measurements.
 
         Args:
-            x: Inputs (N, columns), in the equation's own units.
+            x: Inputs (N, columns), in the equation's own units; or `Sensors`.
             y: Targets (N,) or (N, outputs), less any mean. NaN is a missing value.
 
         Returns:
             The kernel itself.
         """
-        x = self.points(x).to(self.raw_variance.device)
-        y = as_values(y, self.system.coords, self.outputs, torch.Size())
+        is_plain = self.active_dims is not None or (table_of(x) is None and not isinstance(x, Sensors))
+        if not is_plain:
+            return self.initialize_from(
+                read_data(self.system, x, y, self.outputs, self.columns.indexed).measured
+            )
+        x, y = self.points(x).to(self.raw_variance.device), as_values(y, self.outputs)
         if x.dim() > 2 or y.dim() > 2:  # One initialisation serves a whole batch.
             y = y.unsqueeze(-1) if self.columns.rows_per_input == 1 and y.shape[-1] == x.shape[-2] else y
             batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
             x, y = (t.expand(*batch, *t.shape[-2:]).flatten(0, -2) for t in (x, y))
         x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
-        data = Observations.of(x, y, self.columns)
+        return self.initialize_from(Observations.of(x, y, self.columns))
+
+    def initialize_from(self: Self, data: Observations) -> Self:
+        """`initialize_from_data`, for measurements that have been read."""
+        data = data.to(self.raw_variance.device)
         self.scan_spread(data.at_most(SCAN_ROWS), self.adopt_units(data))
         return self
 
@@ -348,12 +362,25 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         data = data.at_most(data.y.numel())
         with self._frozen_values_kept():
             self._adopt_box(data)
-        squares = data.per_output(data.values.square())
+        sizes = self.typical_sizes(data)
+        self.space.frame.field_scale.copy_(sizes.fields)
+        return sizes.readings
+
+    def typical_sizes(self, data: Observations) -> Sizes:
+        """Those that `data` suggest, on the present box."""
+        squares, responses = data.per_output(data.values.square()), None
+        measured = squares
+        if isinstance(data.columns, SensorColumns):
+            responses = kind_responses(data, self.space.frame.unit)
+            natural = self.natural_sizes(torch.full_like(responses[0], math.nan))[1]
+            measured = output_squares(squares, responses, natural)
         if self.system.names.is_complex and self.outputs == self.system.fields:  # Both parts share one prior.
-            squares = squares.view(-1, 2).nanmean(1).repeat_interleave(2)
-        fields, outputs = self.natural_sizes(squares.sqrt())
-        self.space.frame.field_scale.copy_(fields)
-        return outputs
+            measured = measured.view(-1, 2).nanmean(1).repeat_interleave(2)
+        fields, outputs = self.natural_sizes(measured.sqrt())
+        if responses is None:
+            return Sizes(fields, outputs, outputs, ~squares.isnan())
+        readings = torch.where(squares > 0, squares, nonzero(responses @ outputs.square())).sqrt()
+        return Sizes(fields, outputs, readings, responses.any(0))
 
     def natural_sizes(self, measured: Tensor) -> tuple[Tensor, Tensor]:
         """Typical sizes of the fields and of the outputs, given the outputs' RMS, or NaN where unknown."""
@@ -364,7 +391,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
 
     def _adopt_box(self, data: Observations) -> None:
         if self.options["domain"] is None:
-            self.space.frame.set_box(bounding_box(data.coordinates, self.system.walls))
+            self.space.frame.set_box(bounding_box(data.all_coordinates, self.system.walls))
 
     @torch.no_grad()
     def scan_spread(self, data: Observations, sizes: Tensor) -> Profile:
@@ -385,7 +412,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
     def profile(self, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
         """The evidence of `data` at the best overall amplitude and noise; of the first kernel in a batch."""
         try:
-            covariance = to_dense(self.forward(data.x, data.x))
+            covariance = data.covariance(self.forward).to_dense()
         except OutOfRangeError:
             return Profile(math.inf, 1.0, 1.0)
         return profile_of(covariance.reshape(-1, *covariance.shape[-2:])[0], data, sizes, least_noise)
@@ -449,7 +476,7 @@ def _with_walls(system: PDESystem, walls: Sequence[tuple[str, float]] | None) ->
     return relaxed
 
 
-def _are_same(x1: Tensor, x2: Tensor) -> bool:
+def are_same(x1: Tensor, x2: Tensor) -> bool:
     """Whether `x1` can stand in for `x2`, also in gradients."""
     if x1 is x2:
         return True

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import sympy as sp
 import torch
 from gpytorch.means import Mean
@@ -13,10 +11,13 @@ from ..algebra import position_symbols
 from ..bases.constants import constant_solutions
 from ..guards import checks_together
 from ..observations.measurements import Observations
+from ..observations.sensor_columns import SensorColumns
 from ..spectral.polynomials import RationalFunctions
 from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
 from .draws import Followers
+
+_VISIBLE = 0.1  # Sensors see a constant if no more of their terms cancel than leaves this share.
 
 
 class SolutionMean(Mean):
@@ -90,7 +91,9 @@ class SolutionMean(Mean):
     def centre_on(self, data: Observations) -> None:
         """Take the constant nearest to the outputs' means, or zero if chance could explain those."""
         readings = self.constant_outputs()
-        if readings is not None:
+        if readings is not None and isinstance(data.columns, SensorColumns):
+            self.place_constant(_constant_seen_by_sensors(self.residual(data), readings))
+        elif readings is not None:
             data = self.residual(data)
             centres = data.per_output(data.values).nan_to_num(0)
             spreads = data.spreads()
@@ -108,7 +111,7 @@ class SolutionMean(Mean):
 
     def residual(self, data: Observations) -> Observations:
         """`data` less this mean."""
-        return replace(data, y=data.y - self(data.x).detach().reshape(data.y.shape))
+        return data.less(lambda x: self(x).detach())
 
     @property
     def constant(self) -> Tensor:
@@ -136,3 +139,16 @@ class SolutionMean(Mean):
         if index is not None:
             total = total.gather(-1, index.expand(total.shape[:-1]).unsqueeze(-1))
         return total.squeeze(-1).to(dtype)
+
+
+def _constant_seen_by_sensors(data: Observations, outputs: Tensor) -> Tensor:
+    """The combination of constant `outputs` (constants, outputs) that the sensors clearly read."""
+    assert isinstance(data.columns, SensorColumns)
+    weights = data.columns.by_output(data.x[data.observed])
+    scales = 1 / nonzero(data.per_output(data.values.square()).sqrt())[data.outputs]
+    design, values = weights.sum(1) @ outputs.T * scales.unsqueeze(-1), data.values * scales
+    whole = nonzero((weights.abs().sum(1) @ outputs.abs().T * scales.unsqueeze(-1)).norm(dim=0))
+    left, strengths, right = torch.linalg.svd(design / whole, full_matrices=False)
+    parts = (values @ left) * (strengths > _VISIBLE)
+    is_real = parts.abs() > 3 * (values - left @ parts).square().mean().sqrt()
+    return (parts * is_real / nonzero(strengths)) @ right / whole

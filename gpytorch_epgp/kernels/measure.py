@@ -219,9 +219,9 @@ class MeasureKernel(SolutionKernel):
 
     def adopt_units(self, data: Observations) -> Tensor:
         sizes = super().adopt_units(data)
-        is_measured = data.outputs.bincount(minlength=len(sizes)) > 0
-        sees_fields = self.outputs == self.system.fields and bool(is_measured.all())
-        self._output_weights = None if sees_fields else is_measured / sizes
+        _, outputs, _, is_read = self.typical_sizes(data)
+        sees_fields = self.outputs == self.system.fields and bool(is_read.all())
+        self._output_weights = None if sees_fields else is_read / outputs
         return sizes
 
     def _adopt_box(self, data: Observations) -> None:

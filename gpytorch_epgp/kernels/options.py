@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..observations.tables import as_tensor
+from ..observations.arrays import as_tensor
 
 MOST_FEATURES, MOST_DENSE_ROWS = 200_000, 40_000
 
 
 def name_list(names: str | Sequence[str] | None) -> list[str]:
     """Names from "a b", "a, b" or a sequence."""
+    if not isinstance(names, str | Iterable | None):
+        raise TypeError(f'Name the parameters or coordinates, as in learn=["kappa"]; got {names!r}.')
     return (
-        re.split(r"[\s,]+", names.strip()) if isinstance(names, str) else [str(name) for name in names or ()]
+        re.split(r"[\s,]+", names.strip())
+        if isinstance(names, str)
+        else [str(name) for name in ([] if names is None else names)]
     )
+
+
+def output_list(outputs: Any) -> list[Any]:
+    """One expression or several, with NumPy's strings as plain ones."""
+    listed = [outputs] if isinstance(outputs, str) else list(outputs)
+    return ["".join(each) if isinstance(each, str) else each for each in listed]
 
 
 def chart_axes(charts: Any, coords: Sequence[str]) -> list[tuple[int, ...]] | str | None:

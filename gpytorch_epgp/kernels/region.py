@@ -198,7 +198,7 @@ class RegionKernel(MeasureKernel):
         """Once there is a solution, the sizes belong to it, and stay."""
         if not self.is_conditioned:
             return super().adopt_units(data)
-        return self.natural_sizes(data.per_output(data.values.square()).sqrt())[1]
+        return self.typical_sizes(data).readings
 
     def _adopt_box(self, data: Observations) -> None:
         """The box is the region's."""

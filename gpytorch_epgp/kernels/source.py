@@ -117,7 +117,7 @@ class SourceKernel(SolutionKernel):
         set_constrained(self, "variance", 1.0, clamp=True)
 
     def adopt_units(self, data: Observations) -> Tensor:
-        sizes, points = super().adopt_units(data), data.coordinates.cpu().numpy()
+        sizes, points = super().adopt_units(data), data.all_coordinates.cpu().numpy()
         self._place(self._layout(points), points)
         return sizes
 

@@ -11,6 +11,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ..guards import violated
 from ..internals import NoiseHook, is_interleaved
 from ..kernels.hyperparameters import logarithmic
 from ..linalg import LowRankOperator, as_exact
@@ -48,12 +49,19 @@ def _variances(distribution: MultivariateNormal) -> Tensor:
 class IndexedLikelihood(NoiseHook, GaussianLikelihood):
     """Gaussian noise with one variance per output, `noise` (outputs,), for models with an index column."""
 
+    kinds: tuple[str, ...] = ()  # Those of sensors, if the index numbers them.
+
     def __init__(self, num_outputs: int) -> None:
         super().__init__(noise_constraint=logarithmic())
         self.noise_covar.raw_noise = torch.nn.Parameter(torch.zeros(num_outputs))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
         index = getattr(function_dist, "output_index", None)
+        if self.kinds and index is not None and violated(index >= 0):
+            raise ValueError(
+                f"The noise is known only for sensors of the kinds {list(self.kinds)}. Pass Sensors "
+                "with kinds=."
+            )
         return super().marginal(
             function_dist, *(params if index is None else [index.unsqueeze(-1)]), **kwargs
         )
@@ -135,8 +143,9 @@ def make_likelihood(
     if columns.rows_per_input > 1:
         kind = MultitaskGaussianLikelihood if is_plain else MultitaskErrorsLikelihood
         likelihood = kind(columns.num_outputs, noise_constraint=logarithmic(), has_global_noise=False)
-    elif columns.num_outputs > 1:
+    elif columns.num_outputs > 1 or columns is not columns.of_points:
         likelihood = (IndexedLikelihood if is_plain else IndexedErrorsLikelihood)(columns.num_outputs)
+        likelihood.kinds = tuple(columns.names(()))
     else:
         kind = GaussianLikelihood if is_plain else ScalarErrorsLikelihood
         likelihood = kind(noise_constraint=logarithmic())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,37 +12,42 @@ from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
+from linear_operator import LinearOperator
 from numpy import ndarray
 from torch import Tensor
 
 from ..checks.extrapolation import warn_if_far, warn_if_unsampled
 from ..checks.report import Report
 from ..internals import LoadingHooks, is_transformed
-from ..kernels import EPGPKernel, SolutionMean
+from ..kernels import EPGPKernel, SensorKernel, SolutionMean
 from ..kernels.composite import solution_kernels
 from ..kernels.hyperparameters import broadcast_value
-from ..kernels.options import check_dense
-from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact, low_rank_product
+from ..kernels.options import check_dense, output_list
+from ..linalg import ExactPredictionStrategy, as_exact, low_rank_product
 from ..linalg.tracking import Snapshot
+from ..observations.columns import Columns
 from ..observations.measurements import Observations
-from ..observations.reading import check_inside, output_names, read_table
+from ..observations.profile import SCAN_ROWS
+from ..observations.reading import check_inside, read_data
 from ..observations.reading_errors import ReadingErrors, label_list
-from ..observations.tables import as_points, point_grid
+from ..observations.sensor_columns import SensorColumns
+from ..observations.sensors import Sensors
+from ..observations.tables import as_points
+from ..pde import PDESystem
 from .distributions import (
     FieldNormal,
     MultitaskFieldNormal,
-    complex_moments,
     like,
     make_likelihood,
     with_errors,
 )
 from .growing import GrowingGP
+from .integrals import integral
 from .migration import model_for
+from .outputs import Outputs, mean_and_std, predict
 from .predictors import Predictors, parameter_steps
 from .samples import FunctionSamples, sample_posterior
-from .summary import Summary, by_output, error_lines, parameter_lines, prior_line
-
-_CHUNK_POINTS = 2048
+from .summary import Summary, data_line, summary_of
 
 
 class FieldGP(LoadingHooks, GrowingGP):
@@ -52,9 +56,10 @@ class FieldGP(LoadingHooks, GrowingGP):
     `model(x)` takes a tensor or an array (N, columns) and gives the posterior of the outputs, without
     noise: its mean is (N,), or (N, outputs) with several. `model.likelihood(model(x))` gives that of the
     readings: it adds the noise, and any discrepancy and offsets. For those, pass `model(x, groups=labels)`.
+    `model(sensors)` has one value for each of the `Sensors`, or two in turn if they are complex.
 
     Args:
-        x: The training inputs (N, columns).
+        x: The training inputs (N, columns), or `Sensors`.
         y: The training targets (N,) or (N, outputs).
         kernel: An `EPGPKernel` or `SEPGPKernel`, or a GPyTorch kernel built from one.
         mean: The mean. Default: the particular solution, which is zero without a right-hand side.
@@ -95,14 +100,17 @@ class FieldGP(LoadingHooks, GrowingGP):
         first = solution_kernels(kernel)[0]
         if any(each.active_dims is not None for each in (kernel, *solution_kernels(kernel))):
             raise ValueError("A FieldGP uses all columns. Select them from x, and leave out active_dims.")
-        x, y = read_table(x, y, first.system, first.outputs, first.columns.indexed)
+        data, is_complex = x, False
+        if not isinstance(data, Observations):
+            may_be_empty = first.reach_of_conditions() is not None
+            given = read_data(
+                first.system, x, y, first.outputs, first.columns.indexed, may_be_empty=may_be_empty
+            )
+            data, is_complex = given.measured, given.is_complex
         if isinstance(first, EPGPKernel) and first.has_closed_form:
-            check_dense(int(y.isfinite().sum()))
-        may_be_empty = first.reach_of_conditions() is not None
-        data = Observations.of(x, y, first.columns, may_be_empty)
-        check_inside(data.at_most(data.y.numel()).coordinates, first.system, "points")
-        super().__init__(data.x, data.y.squeeze(-1), make_likelihood(first.columns, errors, noise_scales))
-        self.columns, self.is_complex = first.columns, y.is_complex()
+            check_dense(len(data.values))
+        super().__init__(data.x, data.y.squeeze(-1), make_likelihood(data.columns, errors, noise_scales))
+        self.columns, self.is_complex = data.columns, is_complex
         self.covar_module = kernel
         self.mean_module = SolutionMean(first, constant=False) if mean is None else mean
         self.param_errors: dict[str, float] = {}
@@ -111,7 +119,7 @@ class FieldGP(LoadingHooks, GrowingGP):
 
     @property
     def noise(self) -> Tensor:
-        """The noise variance of each output."""
+        """The noise variance of each output, or of each kind of sensor."""
         return self.likelihood.task_noises if self.columns.rows_per_input > 1 else self.likelihood.noise
 
     @noise.setter
@@ -122,30 +130,42 @@ class FieldGP(LoadingHooks, GrowingGP):
         setattr(self.likelihood, "task_noises" if self.columns.rows_per_input > 1 else "noise", value)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        if isinstance(columns := self._columns_of(x), SensorColumns):
+            return FieldNormal(
+                columns.readings(self.mean_module, x), SensorKernel(self.covar_module, columns)(x)
+            )
         mean, covariance = self.mean_module(x), self.covar_module(x)
-        return (MultitaskFieldNormal if self.columns.rows_per_input > 1 else FieldNormal)(mean, covariance)
+        return (MultitaskFieldNormal if columns.rows_per_input > 1 else FieldNormal)(mean, covariance)
 
     def __call__(self, x: Any, groups: Any = None, **kwargs: Any) -> MultivariateNormal:
-        x, numbers = self._checked(x), None
+        x, numbers = self.checked(x), None
         if groups is not None:
             if self.errors is None or not self.errors.labels:
                 raise ValueError("This model has no groups. Pass groups= to fit.")
-            numbers = self.errors.numbers(label_list(groups, x.shape[-2])).to(x.device)
+            labels = label_list(groups, x.shape[-2] // self.columns.parts)
+            numbers = self.errors.numbers(labels).repeat_interleave(self.columns.parts).to(x.device)
         distribution = self.posterior_at(x, numbers, **kwargs)
         if not self.training and settings.prior_mode.off():
-            self._warn_if_far(self.columns.split(x)[0])
+            self._warn_if_far(self._columns_of(x).coordinates(x))
         return distribution
 
     def posterior_at(self, x: Tensor, groups: Tensor | None = None, **kwargs: Any) -> MultivariateNormal:
         """`model(x)` for checked inputs and the numbers of groups, without a warning."""
         is_posterior = not self.training and settings.prior_mode.off()
         distribution = self._posterior(x, **kwargs) if is_posterior else super().__call__(x, **kwargs)
+        if self._columns_of(x) is not self.columns:  # Nothing of this kind was measured.
+            distribution.output_index = torch.full_like(distribution.loc, -1, dtype=torch.long)
+            return distribution
         if self.columns.indexed:
             distribution.output_index = x[..., -1].long()
         if self.errors is not None:
             field = like(distribution, distribution.loc, distribution.lazy_covariance_matrix)
             distribution.readings = partial(self._readings, field, x, groups, is_posterior)
         return distribution
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        """`posterior_at(x).mean`, at less cost."""
+        return self._posterior(x, mean_only=True).mean
 
     def reading_mean(self, x: Tensor, groups: Tensor | None = None) -> Tensor:
         """`model.likelihood(model(x)).mean`, for checked inputs and the numbers of groups, at less cost."""
@@ -165,11 +185,27 @@ class FieldGP(LoadingHooks, GrowingGP):
         train_x = self.train_inputs[0]
         if train_x.dim() > 2:
             x = x.expand(*torch.broadcast_shapes(x.shape[:-2], train_x.shape[:-2]), -1, -1)
-        prior, cross = self.forward(x), self.covar_module(x, train_x)
+        prior, cross = self.forward(x), self._with_data(x)
         moments = self.prediction_strategy.exact_prediction(
             prior.loc, prior.lazy_covariance_matrix, cross, mean_only
         )
         return like(prior, *moments)
+
+    def _with_data(self, x: Tensor) -> LinearOperator:
+        """The prior covariance of the inputs `x` with the training inputs, either of which may be sensors."""
+        both, points = (x, self.train_inputs[0]), self.columns.of_points
+        if all(each.shape[-1] == points.width for each in both):
+            return self.covar_module(*both)
+        columns = SensorColumns.of(points)
+        sensors = (columns.at_points(each) if each.shape[-1] == points.width else each for each in both)
+        return SensorKernel(self.covar_module, columns).between(*sensors)
+
+    def _columns_of(self, x: Tensor) -> Columns:
+        """Those of checked inputs. Sensors have more columns than points do."""
+        points = self.columns.of_points
+        if x.dim() < 2 or x.shape[-1] <= points.width:
+            return points
+        return SensorColumns.of(points) if self.columns is points else self.columns
 
     def _readings(
         self, field: MultivariateNormal, x: Tensor, groups: Tensor | None, is_posterior: bool
@@ -183,7 +219,7 @@ class FieldGP(LoadingHooks, GrowingGP):
         prior = with_errors(self.forward(x), features)
         mean, covariance = prior.loc, prior.lazy_covariance_matrix
         if is_posterior:
-            cross = as_exact(self.covar_module(x, train_x))
+            cross = as_exact(self._with_data(x))
             cross = cross + low_rank_product(features, errors.training_features(train_x).to(features))
             mean, covariance = self.prediction_strategy.exact_prediction(mean, covariance, cross)
         if errors.labels:
@@ -196,19 +232,35 @@ class FieldGP(LoadingHooks, GrowingGP):
         kernel = solution_kernels(self.covar_module)[0]
         if (layout := kernel.reach_of_conditions()) is not None:
             warn_if_unsampled(points.detach().flatten(0, -2), layout)
-        if not len(self.report.rows):
+        if not len((report := self.report).rows):
             return
-        points, spreads = points.detach().flatten(0, -2).to(self.train_inputs[0]), self.report.spreads
+        points, columns = points.detach().flatten(0, -2).to(self.train_inputs[0]), self.columns.of_points
 
         def relative_deviations(numbers: Tensor) -> Tensor:
-            x = points[numbers]
-            if self.columns.indexed:
+            x, spreads = points[numbers], report.spreads
+            if columns is not self.columns:
+                spreads = kernel.typical_sizes(
+                    self.measured.at_most(SCAN_ROWS).less(self.mean_module)
+                ).outputs
+            if columns.indexed:
                 index = torch.arange(len(spreads)).to(x).repeat(len(x)).unsqueeze(-1)
                 x = torch.cat([x.repeat_interleave(len(spreads), 0), index], -1)
             return (self.posterior_at(x).stddev.reshape(len(numbers), -1) / spreads.to(x)).amin(1)
 
-        measured = self.columns.split(self.train_inputs[0].detach())[0]
+        def measured() -> Tensor:
+            return self.columns.coordinates(self.train_inputs[0].detach())
+
         warn_if_far(points, measured, kernel.space.frame, relative_deviations)
+
+    @property
+    def system(self) -> PDESystem:
+        """The equations, with the date of time zero if dates were measured."""
+        return solution_kernels(self.covar_module)[0].system
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """What `model(x)` gives, and what the weights of sensors multiply."""
+        return solution_kernels(self.covar_module)[0].outputs
 
     @property
     def errors(self) -> ReadingErrors | None:
@@ -236,29 +288,14 @@ class FieldGP(LoadingHooks, GrowingGP):
     def summary(self) -> Summary:
         """The equations, parameters, noise, prior and checks. Print it, or show it in a notebook."""
         self._require_single("summary")
-        kernel = solution_kernels(self.covar_module)[0]
-        errors = error_lines(self.errors, kernel.outputs, self.offsets) if self.errors else ()
-        noise = f"Deviation of {by_output(kernel.outputs, self.noise.detach().sqrt())}"
-        sections = [
-            ("Equations", kernel.system.as_read()),
-            ("Data", [self._data_line()]),
-            ("Parameters", parameter_lines(self.params, self.param_errors)),
-            ("Noise", [noise, *errors] if self.train_targets.isfinite().any() else []),
-            ("Prior", [prior_line(self.covar_module)]),
-        ]
-        return Summary(sections, [] if self.report is None else self.report.checks)
-
-    def _data_line(self) -> str:
-        outputs = ", ".join(solution_kernels(self.covar_module)[0].outputs)
-        count = int(self.train_targets.isfinite().sum())
-        return f"{count} values of {outputs} over {', '.join(self.columns.coords)}"
+        return summary_of(self)
 
     def __repr__(self) -> str:
         checks = ""
         if self.report is not None:
             failed = [check.name for check in self.report.checks if not check.passed]
             checks = f"; failed checks: {', '.join(failed)}" if failed else "; checks passed"
-        return f"FieldGP({self._data_line()}; {type(self.covar_module).__name__}{checks})"
+        return f"FieldGP({data_line(self)}; {type(self.covar_module).__name__}{checks})"
 
     def predict(self, x: Any, outputs: str | Sequence[str] | None = None) -> MultivariateNormal:
         """The posterior of any linear differential expressions in the fields, measured or not.
@@ -266,54 +303,48 @@ class FieldGP(LoadingHooks, GrowingGP):
         Its covariance includes the uncertainty of learned parameters, which that of `model(x)` does not.
 
         Args:
-            x: The coordinates (N, n), without an index column.
-            outputs: Expressions such as "u_t" or ["Bx", "By", "Bz"]. Default: the fields.
+            x: The coordinates (N, n), without an index column; or `Sensors`.
+            outputs: Expressions such as "u_t" or ["Bx", "By", "Bz"]. Default: the fields. For sensors they
+                are what the weights multiply, and by default the model's own.
 
         Returns:
             A distribution whose mean is (N,) for one output, and (N, outputs) for several.
         """
-        x = as_points(x, self.columns.coords)
-        if x.dim() != 2 or x.shape[-1] != len(self.columns.coords):
-            raise ValueError(
-                f"x must be a matrix with the columns {list(self.columns.coords)}, not {tuple(x.shape)}."
-            )
-        fields = solution_kernels(self.covar_module)[0].system.fields
-        names = fields if outputs is None else [outputs] if isinstance(outputs, str) else outputs
-        model, *moved = self._predictors(tuple(names))
-        count = model.columns.num_outputs - self.columns.num_outputs
-        x = x.to(model.noise.device)
-        index = torch.arange(count, device=x.device).repeat(x.shape[0]) + self.columns.num_outputs
-        x = model._checked(torch.cat([x.repeat_interleave(count, 0), index.unsqueeze(-1)], -1))
-        self._warn_if_far(x[::count, :-1])
-        posterior = model.posterior_at(x)
-        covariance = posterior.lazy_covariance_matrix
-        if moved:
-            changes = torch.stack([each.posterior_at(x).mean - posterior.mean for each in moved], -1)
-            covariance = covariance + LowRankOperator(changes / math.sqrt(2))
-        if count == 1:
-            return FieldNormal(posterior.mean, covariance)
-        return MultitaskFieldNormal(posterior.mean.reshape(-1, count), covariance)
+        return predict(self, x, outputs)
 
     @torch.no_grad()
-    def mean_and_std(self, x: Any, outputs: str | Sequence[str] | None = None) -> tuple[ndarray, ndarray]:
+    def mean_and_std(
+        self, x: Any, outputs: str | Sequence[str] | None = None, *, outside: str = "raise"
+    ) -> tuple[ndarray, ndarray]:
         """`predict` as two NumPy arrays, computed in chunks and without gradients.
 
         They have the shape of the points, which may be a table or meshgrids, and then an axis of outputs if
         there are several. After complex data the mean is complex, and the deviation is the RMS of its error.
+        With `outside="nan"`, points outside the region get NaN and raise no error.
         """
-        system = solution_kernels(self.covar_module)[0].system
-        grid, names = point_grid(x, system.coords, has_grids=True), output_names(system, outputs)
-        if grid.shape[-1] == len(system.coords):  # So that the error counts rows in the whole.
-            check_inside(grid, system, "points")
-        posteriors = (self.predict(chunk, outputs) for chunk in grid.flatten(0, -2).split(_CHUNK_POINTS))
-        moments = [(each.mean, each.variance) for each in posteriors]
-        mean, variance = (
-            torch.cat(each).unflatten(0, grid.shape[:-1]) for each in zip(*moments, strict=True)
-        )
-        mean, variance = (v if v.dim() == grid.dim() else v.unsqueeze(-1) for v in (mean, variance))
-        if self.is_complex and mean.shape[-1] == 2 * len(names):
-            mean, variance = complex_moments(mean, variance)
-        return mean.squeeze(-1).cpu().numpy(), variance.sqrt().squeeze(-1).cpu().numpy()
+        return mean_and_std(self, x, outputs, outside)
+
+    @torch.no_grad()
+    def integral(self, text: str, times: Any = None) -> tuple[Any, Any]:
+        """The mean and the deviation of the integral of a linear expression over a place.
+
+        The deviation includes the uncertainty of learned parameters, and the error of the quadrature.
+
+        Args:
+            text: An expression and a place, as in conditions: "k*u_n on pipe", "u inside", or along a cut
+                "u_n at x = 0.5 for 0 < y < 1". With "for 0 < t < 5" it runs over time too.
+            times: For a system with time, when: numbers, dates or durations. Or write "at t = 2".
+
+        Returns:
+            Two numbers, or arrays in the shape of `times`, and then an axis for the components of a vector.
+
+        Example:
+            >>> disc = regions.Ball(x=0, y=0, radius=1)
+            >>> model = fit(PDESystem("Δu = 1", "x y", "u", region=disc, conditions="u = 0 on boundary"))
+            >>> round(model.integral("u_n on boundary")[0], 6)
+            3.141593
+        """
+        return integral(self, text, times)
 
     def as_prior(self) -> tuple[Mean, Kernel]:
         """Copies of the mean and the kernel, for a GPyTorch model of your own. They meet all the conditions.
@@ -344,11 +375,13 @@ class FieldGP(LoadingHooks, GrowingGP):
         if self.train_inputs[0].dim() > 2 or self.covar_module.batch_shape:
             raise ValueError(f"{method} needs a single model, and this is a batch of them. Call model(x).")
 
-    def _predictors(self, outputs: tuple[str, ...]) -> list[FieldGP]:
+    def posterior_of(self, outputs: str | Sequence[str]) -> Outputs:
+        """That of any linear expressions in the fields. The data is factored once for each choice."""
         self._require_single("predict")
         if (cached := self._cached) is None or not cached.stand_for(self):
             cached = self._cached = Predictors(self, FieldGP)
-        return cached.of(self, outputs)
+        models = cached.of(self, tuple(output_list(outputs)))
+        return Outputs(models, self.columns.of_points.num_outputs, self._warn_if_far)
 
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         """If `fit` chose the kernel, it may have chosen another for the state: change to that one."""
@@ -371,10 +404,16 @@ class FieldGP(LoadingHooks, GrowingGP):
             self.prediction_strategy = ExactPredictionStrategy.from_model(self)
             self._mean_state = Snapshot(watched)
 
-    def _checked(self, x: Any) -> Tensor:
-        x = as_points(x, self.columns.coords, self.columns.indexed)
-        kernel = solution_kernels(self.covar_module)[0]
-        x = kernel.checked(x if x.is_floating_point() or x.is_complex() else x.double())
+    def checked(self, x: Any) -> Tensor:
+        """Points or `Sensors` as the model's own inputs, or an error that says what is wrong with them."""
+        kernel, like = solution_kernels(self.covar_module)[0], self.train_inputs[0]
+        are_sensors = self.columns is not self.columns.of_points
+        if isinstance(x, Sensors) or (are_sensors and torch.is_tensor(x) and x.shape[-1:] == like.shape[-1:]):
+            x = self.sensor_inputs(x) if isinstance(x, Sensors) else x
+            self._columns_of(x).check(x)
+        else:
+            x = as_points(x, kernel.system, kernel.columns.indexed)
+            x = kernel.checked(x if x.is_floating_point() or x.is_complex() else x.double())
         if not self.training:
-            check_inside(self.columns.split(x)[0], kernel.system, "points")
-        return x.to(self.train_inputs[0])
+            check_inside(self._columns_of(x).coordinates(x), kernel.system, "points")
+        return x.to(like)

@@ -15,8 +15,6 @@ import torch
 from torch import Tensor
 
 from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel, SolutionKernel, SolutionMean
-from ..linalg import as_exact
-from ..observations.measurements import Observations
 from ..observations.profile import SCAN_ROWS
 from ..pde import PDESystem
 from ..spectral.features import OutOfRangeError
@@ -34,7 +32,9 @@ def model_for(model: Any, state: Mapping[str, Tensor], build: Callable[..., Any]
     x, y, losses = model.train_inputs[0], model.train_targets, {}
     for kernel in _kernels_for(present, model.fit_options, own, int(y.isfinite().sum())):
         mean = SolutionMean(kernel, "mean_module.raw_constant" in state)
-        other = build(x, y, kernel, mean, copy.deepcopy(model.errors), model.measured.noise_scales)
+        other = build(
+            model.measured, None, kernel, mean, copy.deepcopy(model.errors), model.measured.noise_scales
+        )
         with contextlib.suppress(RuntimeError, OutOfRangeError):
             other.to(x).load_state_dict(dict(state))
             losses[other] = _loss(other)
@@ -46,8 +46,8 @@ def model_for(model: Any, state: Mapping[str, Tensor], build: Callable[..., Any]
 @torch.no_grad()
 def _loss(model: Any) -> float:
     """Twice the negative log evidence of some of the data, up to a constant."""
-    data = Observations.of(model.train_inputs[0], model.train_targets, model.columns).at_most(SCAN_ROWS)
-    covariance = as_exact(model.covar_module(data.x)).select_rows(data.observed)
+    data = model.measured.at_most(SCAN_ROWS)
+    covariance = data.covariance(model.covar_module)
     residual = model.mean_module.residual(data).values.unsqueeze(-1)
     noisy = covariance.add_diagonal(model.noise[data.outputs])
     return float(sum(noisy.inv_quad_logdet(residual, logdet=True)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ from ..kernels import SolutionMean
 from ..kernels.composite import observing, solution_kernels
 from ..linalg import as_exact
 from ..linalg.tracking import Snapshot, Transient
+from ..observations.measurements import Observations
+from ..observations.sensor_columns import SensorColumns
 from ..spectral.features import OutOfRangeError
 
 # In a raw parameter, which is about a logarithm. An undetermined one is taken to be this uncertain.
@@ -61,15 +64,18 @@ def with_more_outputs(model: Any, outputs: Sequence[str], build: Callable[..., A
         mean.load_state_dict(own.state_dict())
     elif not isinstance(own, ZeroMean):
         raise TypeError(f"A {type(own).__name__} does not say what other outputs are. Use a SolutionMean.")
-    data = model.measured
+    data, columns = model.measured, solution_kernels(joint)[0].columns
     scales = None if data.noise_scales is None or not data.observed.any() else data.scales.unsqueeze(-1)
     x, y = torch.cat([data.sites, data.outputs.unsqueeze(-1)], -1), data.values
-    if not len(y):
+    if isinstance(data.columns, SensorColumns):
+        x, columns = data.columns.with_index(data.x[data.observed]), replace(data.columns, inputs=columns)
+    elif not len(y):
         x, y = torch.nn.functional.pad(data.coordinates[:1], (0, 1)), data.y[0, :1]
-    errors = model.errors and model.errors.indexed(data, solution_kernels(joint)[0].num_outputs)
-    twin = build(x, y, joint, mean, errors, scales).eval()
-    count = twin.columns.num_outputs - model.columns.num_outputs
-    twin.noise = torch.cat([model.noise.detach(), model.noise.new_ones(count)])
+    errors = model.errors and model.errors.indexed(data, columns)
+    twin = build(Observations(x, y.unsqueeze(-1), columns), None, joint, mean, errors, scales).eval()
+    twin.noise = torch.cat(
+        [model.noise.detach(), model.noise.new_ones(columns.num_outputs - len(model.noise))]
+    )
     return twin.requires_grad_(False)
 
 

@@ -110,7 +110,7 @@ def _evaluating(subject: Any) -> Iterator[None]:
 
 
 def _points(x: Any, system: PDESystem, subject: Any) -> Tensor:
-    x = as_points(x, system.coords).detach().clone()
+    x = as_points(x, system).detach().clone()
     if x.dim() != 2 or not len(x):
         raise ValueError(f"x must be a matrix with one row per point, but has the shape {tuple(x.shape)}.")
     Columns(system.coords, 1, False).check(x)
@@ -148,7 +148,9 @@ def _fields_of(subject: Any, kernels: list[SolutionKernel], system: PDESystem) -
             "equations cannot be applied. Add the fields to outputs=, or use a FieldGP, which predicts them."
         )
     joint = with_more_outputs(subject, system.fields, FieldGP)
-    return lambda x: _indexed_values(joint, x.double(), list(range(count, joint.columns.num_outputs)))
+    return lambda x: _indexed_values(
+        joint, x.double(), list(range(count, joint.columns.of_points.num_outputs))
+    )
 
 
 def _rows(matrix: sp.MatrixBase) -> list[sp.MatrixBase]:

@@ -17,11 +17,17 @@ from torch import Tensor, nn
 
 from ..bases.feature_map import STREAMING_SIZE, Basis
 from ..internals import memoised
-from ..kernels import EPGPKernel, SolutionKernel, SolutionMean
+from ..kernels import EPGPKernel, SensorKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import scaled_terms
 from ..kernels.options import positive_count
 from ..linalg import ExactPredictionStrategy, LowRankOperator, as_exact
 from ..linalg.prediction import lazy_kernels
+from ..linalg.weighted import summed_rows
+from ..observations.reading import output_names
+from ..observations.sensor_columns import SensorColumns
+from ..observations.sensor_reading import sensor_rows
+from ..observations.sensors import Sensors
+from ..observations.tables import PointReader
 
 
 class FunctionSamples(nn.Module):
@@ -29,11 +35,13 @@ class FunctionSamples(nn.Module):
 
     Inputs are those of the kernel, (..., N, columns). Values are (num_samples, ..., N, outputs), without the
     first axis if `num_samples` was None, and without the last for a scalar kernel. They are in float64.
+    For `Sensors` they are (num_samples, N), with a last axis of two parts if those are complex.
     """
 
     weights: Tensor
     centres: Tensor | None
     coefficients: Tensor | None
+    centre_columns: SensorColumns | None = None  # If Z are sensors.
 
     def __init__(
         self, kernel: Kernel, mean: nn.Module, num_samples: int | None, num_frequencies: int
@@ -49,6 +57,8 @@ class FunctionSamples(nn.Module):
             self.register_buffer(name, None)
 
     def forward(self, x: Any) -> Tensor:
+        if isinstance(x, Sensors):
+            return self._read_by(x)
         x = scaled_terms(self.kernel)[0][1].points(x)
         x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.dtype == torch.float32:
@@ -60,6 +70,27 @@ class FunctionSamples(nn.Module):
         values = values + self.mean(x)
         return values[0] if self.num_samples is None else values
 
+    def _read_by(self, sensors: Sensors) -> Tensor:
+        kernel = scaled_terms(self.kernel)[0][1]
+        names = output_names(kernel.system, kernel.outputs)
+        x, columns = sensor_rows(sensors, PointReader(kernel.system), names, kernel.columns)
+        values = columns.readings(self.forward, x.to(self.weights))
+        return values if columns.parts == 1 else values.unflatten(-1, (-1, 2))
+
+    def centred_at_centres(self, centres: Tensor) -> Tensor:
+        """`centred`, as the inputs that the samples are conditioned on read them."""
+        if self.centre_columns is None:
+            return self.centred(centres)
+        points, weights = self.centre_columns.terms(centres)
+        return to_dense(summed_rows(self.centred(points), weights))
+
+    def _with_centres(self, x: Tensor) -> Tensor:
+        """k(x, Z)."""
+        assert self.centres is not None
+        if (columns := self.centre_columns) is None:
+            return as_exact(self.kernel(x, self.centres)).to_dense()
+        return columns.covariance(self.kernel, columns.at_points(x), self.centres).to_dense()
+
     def centred(self, x: Tensor) -> Tensor:
         """The samples less their mean: (..., rows, samples)."""
         # Pieces too small to be streamed can be differentiated to any order.
@@ -68,7 +99,7 @@ class FunctionSamples(nn.Module):
         for piece in x.split(max(1, STREAMING_SIZE // (width * self.rows_per_input)), -2):
             values = self.features(piece) @ self.weights
             if self.coefficients is not None:
-                values = values + as_exact(self.kernel(piece, self.centres)).to_dense() @ self.coefficients
+                values = values + self._with_centres(piece) @ self.coefficients
             pieces.append(values)
         return torch.cat(pieces, -2)
 
@@ -162,7 +193,11 @@ def sample_posterior(
             raise TypeError(
                 "The model's forward must hand its inputs to one kernel, and return that covariance."
             )
-        samples = FunctionSamples(covariance.kernel, _PriorMean(model), num_samples, num_frequencies)
+        kernel, columns = covariance.kernel, None
+        if isinstance(kernel, SensorKernel):
+            kernel, columns = kernel.base_kernel, kernel.columns
+        samples = FunctionSamples(kernel, _PriorMean(model, columns), num_samples, num_frequencies)
+        samples.centre_columns = columns
         condition = _condition_exact if isinstance(model, ExactGP) else _condition_variational
         condition(samples, model, prior, points, _generator(generator))
     return samples
@@ -176,13 +211,20 @@ def check_untransformed(model: Any) -> None:
 
 
 class _PriorMean(nn.Module):
-    def __init__(self, model: nn.Module) -> None:
+    """That of a model at points. With `columns`, the model itself takes sensors."""
+
+    columns: SensorColumns | None = None
+
+    def __init__(self, model: nn.Module, columns: SensorColumns | None) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.columns = model, columns
 
     def forward(self, x: Tensor) -> Tensor:
         with lazy_kernels():
-            return self.model.forward(x).mean
+            if self.columns is None:
+                return self.model.forward(x).mean
+            mean = self.model.forward(self.columns.at_points(x)).mean
+            return mean.unflatten(-1, (x.shape[-2], -1)).squeeze(-1)
 
 
 def _conditioning_points(model: Any) -> Tensor:
@@ -232,7 +274,7 @@ def _condition_exact(
         errors = noise.diagonal().sqrt().unsqueeze(-1) * errors
     else:
         errors = noise.root_decomposition().root @ errors
-    samples.coefficients = strategy.solve(misfit.unsqueeze(-1) - samples.centred(points) - errors)
+    samples.coefficients = strategy.solve(misfit.unsqueeze(-1) - samples.centred_at_centres(points) - errors)
     samples.centres = points
 
 
@@ -249,7 +291,7 @@ def _condition_variational(
         root = as_exact(belief.lazy_covariance_matrix).root_decomposition().root
         whitened = whitened + root @ _normal(shape, samples.count, lower, generator)
     _draw_weights(samples, shape[:-1], generator)
-    drawn = samples.centred(points) + strategy.jitter_val**0.5 * _normal(
+    drawn = samples.centred_at_centres(points) + strategy.jitter_val**0.5 * _normal(
         shape, samples.count, lower, generator
     )
     gap = whitened - torch.linalg.solve_triangular(lower, drawn, upper=False)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import uuid
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -17,26 +15,33 @@ from ..checks.report import Report
 from ..kernels import SolutionMean
 from ..kernels.composite import solution_kernels
 from ..linalg import as_exact
+from ..observations.measurements import Observations
 from ..observations.reading_errors import ReadingErrors
+from ..observations.sensor_columns import SensorColumns
+from .batch_model import BatchModel
+from .batch_storage import build_batch, describe_batch, has_same_members
 from .description import build_constraint, build_kernel, cannot_save, describe_constraint, describe_kernel
 from .field_gp import FieldGP
+from .files import plain, read, write
 
 # Format 2 adds MeasureKernel, constants, rest_time, param_steps, errors and report to format 1. Format 3 adds
 # regions, any conditions, RegionKernel, SourceKernel, complex data and a noise for each measurement.
 # Format 4 adds multipoles, the particular solution's origin, excess variances on regions, and copied rows.
-FORMAT = 4
-_KIND = "gpytorch_epgp.FieldGP"
+# Format 5 adds sensors, totals among the conditions, dates, the sign of outgoing waves, notes on tables,
+# and batches.
+FORMAT = 5
+_KINDS = {FieldGP: "gpytorch_epgp.FieldGP", BatchModel: "gpytorch_epgp.BatchModel"}
 _PROBE_POINTS = 6
 
 
-def save(model: FieldGP, path: str | os.PathLike[str]) -> None:
+def save(model: FieldGP | BatchModel, path: str | os.PathLike[str]) -> None:
     """Write a model, with its equations and its training data, to one file.
 
     The file holds tensors, numbers and text alone. It replaces `path` only once it is complete.
 
     Args:
         model: A `FieldGP`, such as `fit` returns. Its kernel is one of this package's, or is built
-            from those by `ScaleKernel`, sums and products.
+            from those by `ScaleKernel`, sums and products. Or what `fit_batch` returns.
         path: The file.
 
     Raises:
@@ -46,11 +51,16 @@ def save(model: FieldGP, path: str | os.PathLike[str]) -> None:
         >>> save(fit(systems.heat(1), x, y), "heat.pt")  # doctest: +SKIP
         >>> model = load("heat.pt")  # doctest: +SKIP
     """
-    if type(model) is not FieldGP:
+    if type(model) not in (FieldGP, BatchModel):
         raise TypeError(
-            f"save(model, path) needs a FieldGP, not {type(model).__name__}. For a model of your own, store "
-            "model.state_dict()."
+            f"save(model, path) needs a FieldGP or a BatchModel, not {type(model).__name__}. For a model of "
+            "your own, store model.state_dict()."
         )
+    content = describe_batch(model) if isinstance(model, BatchModel) else _checked_description(model)
+    write({"kind": _KINDS[type(model)], "format": FORMAT, **content}, path)
+
+
+def _checked_description(model: FieldGP) -> dict[str, Any]:
     content = _describe(model)
     try:
         twin = _build(content)
@@ -60,39 +70,37 @@ def save(model: FieldGP, path: str | os.PathLike[str]) -> None:
         raise cannot_save(f"these parts of the model: {', '.join(sorted(differences))}")
     if not _has_same_prior(twin, content):
         raise cannot_save("this model: rebuilt from its options and its state, it has another prior")
-    path = Path(path).resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            torch.save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    return content
 
 
-def load(path: str | os.PathLike[str]) -> FieldGP:
+def load(path: str | os.PathLike[str], *, run_backend: bool = False) -> Any:
     """Read a model that `save` wrote. It is in eval mode and on the CPU, and predicts as the saved one did.
+
+    It starts no program. SymPy solves the equations again, also where Macaulay2 did, unless `run_backend`.
 
     Raises:
         ValueError: If the file is not from `save`, is damaged, or has a newer format.
     """
-    content = _read(Path(path))
+    content = read(Path(path))
     version = content.get("format") if isinstance(content, dict) else None
-    if not isinstance(version, int) or content.get("kind") != _KIND or version < 1:
+    if not isinstance(version, int) or content.get("kind") not in _KINDS.values() or version < 1:
         raise ValueError(f"{path} was not written by gpytorch_epgp.save. For a state_dict, use torch.load.")
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, but this version reads up to {FORMAT}. Upgrade gpytorch_epgp."
         )
+    has_program = False
     try:
-        model = _build(content)
-        is_same = _has_same_prior(model, content)
+        has_program = not run_backend and _use_sympy(content["kernel"])
+        is_batch = content["kind"] == _KINDS[BatchModel]
+        model: Any = build_batch(content) if is_batch else _build(content)
+        is_same = has_same_members(model, content) if is_batch else _has_same_prior(model, content)
     except (LookupError, RuntimeError, TypeError, ValueError, AttributeError) as error:
+        if has_program:
+            raise _needs_program(path) from error
         raise ValueError(f"{path} is damaged: it describes no model ({error!r}). Save it again.") from error
+    if has_program and not is_same:
+        raise _needs_program(path)
     if not is_same:
         raise ValueError(
             f"The model in {path} does not give the values that were saved with it. The file was changed, or "
@@ -101,22 +109,20 @@ def load(path: str | os.PathLike[str]) -> FieldGP:
     return model
 
 
-def _read(path: Path) -> Any:
-    with path.open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                # torch.load ignores the checksums, and torch.save can be told to leave them out.
-                if any(entry.CRC for entry in archive.infolist()) and archive.testzip() is not None:
-                    raise zipfile.BadZipFile("A checksum is wrong.")
-            file.seek(0)
-            return torch.load(file, map_location="cpu", weights_only=True)
-        except MemoryError:
-            raise
-        except Exception as error:  # Broken archives and pickles raise errors of many kinds.
-            raise ValueError(
-                f"{path} is damaged, or was not written by gpytorch_epgp.save: it is no intact archive of "
-                "plain data. Pickled objects are never loaded."
-            ) from error
+def _use_sympy(kernel: dict[str, Any]) -> bool:
+    """Make SymPy the backend throughout a kernel's description. Says whether it named Macaulay2."""
+    parts = [kernel["kernel"]] if "kernel" in kernel else kernel.get("kernels", ())
+    changed = [_use_sympy(part) for part in parts]
+    if is_named := "system" in kernel and kernel["system"]["backend"] == "macaulay2":
+        kernel["system"]["backend"] = "sympy"
+    return is_named or any(changed)
+
+
+def _needs_program(path: str | os.PathLike[str]) -> ValueError:
+    return ValueError(
+        f"The model in {path} was solved by Macaulay2, and SymPy does not give the same. To let that program "
+        "start, call load(path, run_backend=True)."
+    )
 
 
 def _describe(model: FieldGP) -> dict[str, Any]:
@@ -126,8 +132,6 @@ def _describe(model: FieldGP) -> dict[str, Any]:
     if type(mean) is not ZeroMean and (type(mean) is not SolutionMean or mean.kernel not in kernels):
         raise cannot_save(f"the mean {type(mean).__name__}; it knows the SolutionMean of the model's kernel")
     return {
-        "kind": _KIND,
-        "format": FORMAT,
         "kernel": describe_kernel(model.covar_module),
         "mean": None
         if type(mean) is ZeroMean
@@ -137,23 +141,21 @@ def _describe(model: FieldGP) -> dict[str, Any]:
             for name, module in model.likelihood.named_modules()
             if isinstance(module, Interval)
         },
-        "x": _plain(model.train_inputs[0]),
-        "y": _plain(model.train_targets),
-        "state": {name: _plain(value) for name, value in model.state_dict().items()},
+        "sensors": [list(model.columns.kinds), model.columns.parts]
+        if isinstance(model.columns, SensorColumns)
+        else None,
+        "x": plain(model.train_inputs[0]),
+        "y": plain(model.train_targets),
+        "state": {name: plain(value) for name, value in model.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
         "param_errors": {str(name): float(error) for name, error in model.param_errors.items()},
-        "param_steps": None if model.param_steps is None else _plain(model.param_steps),
+        "param_steps": None if model.param_steps is None else plain(model.param_steps),
         "errors": None if model.errors is None else model.errors.arguments(),
         "report": None if model.report is None else model.report.to_plain(),
         "fit_options": model.fit_options,
         "is_complex": model.is_complex,
         "probe": _probe(model),
     }
-
-
-def _plain(tensor: Tensor) -> Tensor:
-    """A copy, since a view would bring all of its storage into the file."""
-    return tensor.detach().cpu().clone()
 
 
 def _build(content: dict[str, Any]) -> FieldGP:
@@ -163,10 +165,11 @@ def _build(content: dict[str, Any]) -> FieldGP:
         if described is not None:
             mean = SolutionMean(solution_kernels(kernel)[described["kernel"]], described["constant"])
         columns, arguments = solution_kernels(kernel)[0].columns, content.get("errors")
+        columns = SensorColumns.of(columns, *content["sensors"]) if content.get("sensors") else columns
         errors = None if arguments is None else ReadingErrors(columns, *arguments)
         model = FieldGP(
-            content["x"].double(),
-            content["y"],
+            Observations.of(content["x"].double(), content["y"], columns, may_be_empty=True),
+            None,
             kernel,
             mean,
             errors,
@@ -197,7 +200,7 @@ def _probe(model: FieldGP) -> list[Tensor]:
     """The prior mean and covariance at a few inputs. The state means nothing without the same multipliers."""
     x = model.train_inputs[0]
     prior = model.forward(x[:: max(1, len(x) // _PROBE_POINTS)][:_PROBE_POINTS])
-    return [_plain(prior.loc), _plain(as_exact(prior.lazy_covariance_matrix).to_dense())]
+    return [plain(prior.loc), plain(as_exact(prior.lazy_covariance_matrix).to_dense())]
 
 
 def _has_same_prior(model: FieldGP, content: dict[str, Any]) -> bool:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..bases.families import AtRest
+from ..checks.radiation import radiates
 from ..checks.report import Check
 from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SolutionKernel, SourceKernel
 from ..observations.reading_errors import ReadingErrors
+from ..pde import PDESystem
 
 _WIDTH = 100
 _NAMED_OFFSETS = 5
@@ -53,6 +56,43 @@ class Summary:
             for title, lines in self.sections.items()
         )
         return f"<table>{''.join(rows)}</table>"
+
+
+def summary_of(model: Any) -> Summary:
+    """That of a `FieldGP`."""
+    names, report = model.columns.names(model.outputs), model.report
+    errors = error_lines(model.errors, names, model.offsets) if model.errors else ()
+    noise = f"Deviation of {by_output(names, model.noise.detach().sqrt())}"
+    sections = [
+        ("Equations", [*model.system.as_read(), *_radiation_lines(model)]),
+        ("Data", [data_line(model), *time_lines(model.system), *(() if report is None else report.notes)]),
+        ("Parameters", parameter_lines(model.params, model.param_errors)),
+        ("Noise", [noise, *errors] if model.train_targets.isfinite().any() else []),
+        ("Prior", [prior_line(model.covar_module)]),
+    ]
+    return Summary(sections, [] if report is None else report.checks)
+
+
+def data_line(model: Any) -> str:
+    count, columns = int(model.train_targets.isfinite().sum()), model.columns
+    what = f"{', '.join(model.outputs)} over {', '.join(columns.coords)}"
+    return (
+        f"{count} values of {what}"
+        if columns is columns.of_points
+        else f"{count} values from sensors of {what}"
+    )
+
+
+def time_lines(system: PDESystem) -> list[str]:
+    if (axis := system.time_axis) is None or system.names.time is None:
+        return []
+    since = "" if axis.zero is None else f", and zero is {axis.zero}"
+    return [f"The unit of {system.coords[system.names.time]} is 1 {axis.unit}{since}"]
+
+
+def _radiation_lines(model: Any) -> list[str]:
+    stated = model.system.outgoing
+    return [f"Waves run outwards as {stated or 'exp(+ikr), by default'}"] * radiates(model)
 
 
 def parameter_lines(values: Mapping[str, float], errors: Mapping[str, float]) -> list[str]:

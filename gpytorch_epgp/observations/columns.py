@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..guards import require, violated
+from ..linalg import ExactOperator, as_exact
 
 _NOT_FINITE = "Inputs hold NaN or infinite values. Remove those rows; only targets may be NaN."
 
@@ -19,6 +22,7 @@ class Columns:
     coords: tuple[str, ...]
     num_outputs: int
     indexed: bool
+    parts = 1  # The rows for each one that the user gave.
 
     def check_count(self, count: int) -> None:
         names = [*self.coords, "output index"] if self.indexed else list(self.coords)
@@ -45,6 +49,37 @@ class Columns:
     @property
     def rows_per_input(self) -> int:
         return 1 if self.indexed else self.num_outputs
+
+    @property
+    def width(self) -> int:
+        return len(self.coords) + self.indexed
+
+    @property
+    def of_points(self) -> Columns:
+        """Those of the kernel's own inputs. Sensors have others."""
+        return self
+
+    def names(self, outputs: Sequence[str]) -> Sequence[str]:
+        """Those of the classes of readings, for a kernel with these `outputs`."""
+        if 2 * len(outputs) == self.num_outputs:
+            return [f"{part}({name})" for name in outputs for part in ("re", "im")]
+        return outputs
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        """Those (..., P, n) of all the points that the inputs read."""
+        return self.split(x)[0]
+
+    def moved(self, x: Tensor, shifts: Tensor) -> Tensor:
+        """The inputs, each moved by its shift (N, n)."""
+        return x + nn.functional.pad(shifts, (0, self.indexed))
+
+    def readings(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """What the inputs read of a `function` of the kernel's inputs, such as a mean."""
+        return function(x)
+
+    def covariance(self, kernel: Callable[..., Any], x1: Tensor, x2: Tensor) -> ExactOperator:
+        """That of their readings under a `kernel`."""
+        return as_exact(kernel(x1, x2))
 
 
 def check_resolved(box: Tensor, dtype: torch.dtype) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..geometry import Sites
+from ..geometry.window import time_axis
 from ..pde import Condition, PDESystem
 from ..pde.formulas import evaluate
 from ..spectral.polynomials import Powers, terms_of
@@ -21,8 +23,7 @@ def needed_outputs(system: PDESystem) -> list[str]:
     """The fields, and then the derivatives that the conditions on sampled places have."""
     exact = {flat.number for flat in system.built_in if system.conditions[flat.number].place.fixed}
     sampled = [condition for number, condition in enumerate(system.conditions) if number not in exact]
-    derivatives = [name for condition in sampled for row in _terms(system, condition) for name in row]
-    return list(dict.fromkeys([*system.fields, *derivatives]))
+    return list(dict.fromkeys([*system.fields, *outputs_of(system, sampled)]))
 
 
 def equation_orders(rows: Rows, outputs: sp.MatrixBase, frequencies: Sequence[sp.Symbol]) -> Tensor:
@@ -31,8 +32,10 @@ def equation_orders(rows: Rows, outputs: sp.MatrixBase, frequencies: Sequence[sp
         max((sum(powers) for entry in row for powers in terms_of(entry, frequencies)), default=0)
         for row in outputs.tolist()
     ]
-    by_term = rows.weights.new_tensor(orders)[rows.entries % len(orders)] * (rows.weights != 0)
-    return by_term.view(-1, len(rows.x) * by_term.shape[1]).amax(1)
+    by_term = rows.weights.new_tensor(orders)[rows.entries % len(orders)]
+    return by_term.new_zeros(int(rows.classes.max()) + 1).scatter_reduce(
+        0, rows.classes[rows.owners], by_term, "amax"
+    )
 
 
 def condition_rows(
@@ -44,41 +47,67 @@ def condition_rows(
     like: Tensor,
 ) -> Rows:
     """Its real equations in terms of `outputs`, each at all `sites` in turn. The classes number those."""
-    table = _numbers(system, condition, sites, outputs, params)
+    if (rule := sites.rule) is None:
+        table = coefficients(system, condition, sites.points, sites.normals, outputs, params)
+        return _pointwise(system, table, sites.points, like)
+    count, time = len(sites.points), time_axis(system)
+    points, normals = (np.tile(each, (count, 1)) for each in (rule.points, rule.normals))
+    if time is not None:
+        points[:, time] = sites.points[:, time].repeat(len(rule.weights))
+    owners, factors = np.arange(count).repeat(len(rule.weights)), np.tile(rule.weights, count)
+    if condition.is_uniform:
+        points, normals = np.vstack([sites.points, points]), np.vstack([sites.normals, normals])
+        owners, factors = np.tile(owners, 2), np.concatenate([factors, -factors])
+    else:  # Each point takes its share of the total.
+        pairs = zip(condition.values, condition.totals, strict=True)
+        condition = replace(
+            condition, values=tuple(v + total / float(rule.weights.sum()) for v, total in pairs)
+        )
+    rows = _pointwise(system, coefficients(system, condition, points, normals, outputs, params), points, like)
+    equations = len(rows) // len(points)
+    merged = torch.as_tensor(np.tile(owners, equations), device=like.device) + count * rows.classes
+    return rows.merged(merged, like.new_tensor(np.tile(factors, equations)))
+
+
+def _pointwise(system: PDESystem, table: np.ndarray, points: np.ndarray, like: Tensor) -> Rows:
+    """The rows for a `table` of `coefficients` at `points`."""
+    table = np.concatenate([table.real, table.imag], 1) if system.names.is_complex else table.real
     table = table[:, table.any((0, 2))].swapaxes(0, 1)
-    coefficients, values = table[..., :-1], table[..., -1]
-    # Each equation lists the outputs that it has first, and as many in all as the longest.
-    is_used = coefficients.any(1, keepdims=True)
-    used = np.argsort(~is_used, axis=-1, kind="stable")[..., : is_used.sum(-1).max(initial=1)]
-    entries = len(outputs) * np.arange(len(sites.points))[:, None] + used
-    equations = np.repeat(np.arange(len(table)), len(sites.points))
-    return Rows(
-        Columns(system.coords, len(outputs), False),
-        like.new_tensor(sites.points),
-        torch.arange(len(sites.points), device=like.device),
-        torch.as_tensor(entries, device=like.device).flatten(0, 1),
-        like.new_tensor(np.take_along_axis(coefficients, used, -1)).flatten(0, 1),
-        like.new_tensor(values.ravel()),
-        torch.as_tensor(equations, device=like.device),
+    count = table.shape[-1] - 1
+    entries = torch.arange(len(points) * count, device=like.device).view(-1, count).repeat(len(table), 1)
+    equations = torch.arange(len(table), device=like.device).repeat_interleave(len(points))
+    weights, values = like.new_tensor(table[..., :-1]).flatten(0, 1), like.new_tensor(table[..., -1].ravel())
+    return Rows.of_table(
+        Columns(system.coords, count, False), like.new_tensor(points), entries, weights, values, equations
     )
 
 
-def _numbers(
-    system: PDESystem, condition: Condition, sites: Sites, outputs: Sequence[str], params: Mapping[str, float]
+def coefficients(
+    system: PDESystem,
+    condition: Condition,
+    points: np.ndarray,
+    normals: np.ndarray,
+    outputs: Sequence[str],
+    params: Mapping[str, float],
 ) -> np.ndarray:
-    """For each site and real equation, the coefficient of each output and then the value."""
+    """For each point and equation, the complex coefficient of each output and then the value."""
     names = system.names
     variables = {sp.Symbol(name): float(value) for name, value in params.items()}
-    variables |= zip(names.positions + names.normals, [*sites.points.T, *sites.normals.T], strict=True)
-    table = np.zeros((len(sites.points), len(condition.values), len(outputs) + 1), complex)
+    variables |= zip(names.positions + names.normals, [*points.T, *normals.T], strict=True)
+    table = np.zeros((len(points), len(condition.values), len(outputs) + 1), complex)
     for k, (row, value) in enumerate(zip(_terms(system, condition), condition.values, strict=True)):
         table[:, k, -1] = evaluate(value, variables)
         for name, coefficient in row.items():
             table[:, k, outputs.index(name)] = evaluate(coefficient, variables)
     if not (is_finite := np.isfinite(table).all((1, 2))).all():
-        place = ", ".join(f"{value:.4g}" for value in sites.points[~is_finite][0])
+        place = ", ".join(f"{value:.4g}" for value in points[~is_finite][0])
         raise ValueError(f'"{condition.text}" has no finite value at ({place}). Check its formula.')
-    return np.concatenate([table.real, table.imag], 1) if names.is_complex else table.real
+    return table
+
+
+def outputs_of(system: PDESystem, conditions: Sequence[Condition]) -> list[str]:
+    """The fields and derivatives that these have."""
+    return list(dict.fromkeys(name for each in conditions for row in _terms(system, each) for name in row))
 
 
 def _terms(system: PDESystem, condition: Condition) -> list[dict[str, sp.Expr]]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..linalg import ExactOperator
+from .arrays import as_tensor
 from .columns import Columns, check_resolved
-from .tables import as_points, as_tensor
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Observations:
 
     @classmethod
     def of(cls, x: Any, y: Any, columns: Columns, may_be_empty: bool = False) -> Observations:
-        x, y = as_points(x, columns.coords, columns.indexed).detach(), as_tensor(y, "y").detach()
+        x, y = as_tensor(x, "x").detach(), as_tensor(y, "y").detach()
+        x = x.unsqueeze(-1) if x.dim() == 1 else x
         if x.numel() == 0 or y.numel() == 0:
             raise ValueError("There is no data: x or y is empty.")
         if x.dim() != 2:
@@ -46,7 +49,8 @@ class Observations:
         expected = (len(x), columns.rows_per_input)
         if tuple(y.shape) != expected and (expected[1] > 1 or tuple(y.shape) != expected[:1]):
             raise ValueError(
-                f"y must have one row per point and one column per output, {expected}, but has the shape "
+                f"y must have one row for each of the {len(x)} points and one column per output, "
+                f"{expected}, but has the shape "
                 f"{tuple(y.shape)}. Name what was measured with outputs=, or fill what was not with NaN."
             )
         if bool(y.isinf().any()):
@@ -54,12 +58,27 @@ class Observations:
         if not may_be_empty and bool(y.isnan().all()):
             raise ValueError("There is no data: every value of y is NaN.")
         if x.dtype == torch.float32:
-            check_resolved(torch.stack([x.amin(0), x.amax(0)]), x.dtype)
+            check_resolved(torch.stack(columns.coordinates(x).aminmax(dim=0)), x.dtype)
         return cls(x.double().clone(), y.to(x.device, torch.float64).reshape(expected).clone(), columns)
 
     @property
     def coordinates(self) -> Tensor:
+        """Those (N, n) of each row. For a sensor it is its middle."""
         return self.columns.split(self.x)[0]
+
+    @property
+    def all_coordinates(self) -> Tensor:
+        """Those (P, n) of all points that the rows read."""
+        return self.columns.coordinates(self.x)
+
+    def covariance(self, kernel: Callable[..., Any]) -> ExactOperator:
+        """That of `values` under a kernel, without noise."""
+        covariance = self.columns.covariance(kernel, self.x, self.x)
+        return covariance if bool(self.observed.all()) else covariance.select_rows(self.observed)
+
+    def less(self, mean: Callable[[Tensor], Tensor]) -> Observations:
+        """What remains of the measurements, once a function of the kernel's inputs is taken from them."""
+        return replace(self, y=self.y - self.columns.readings(mean, self.x).reshape(self.y.shape))
 
     @property
     def observed(self) -> Tensor:
@@ -99,6 +118,10 @@ class Observations:
         """The number of the row that holds each of `values`."""
         return self.numbers.repeat_interleave(self.columns.rows_per_input)[self.observed]
 
+    def to(self, device: torch.device) -> Observations:
+        rows, scales = (None if each is None else each.to(device) for each in (self.rows, self.noise_scales))
+        return Observations(self.x.to(device), self.y.to(device), self.columns, rows, scales)
+
     def select(self, index: Tensor | slice) -> Observations:
         scales = None if self.noise_scales is None else self.noise_scales[index]
         return replace(self, x=self.x[index], y=self.y[index], rows=self.numbers[index], noise_scales=scales)
@@ -118,10 +141,11 @@ class Observations:
 
     def midpoints(self, count: int, seed: int) -> Tensor:
         """Inputs (count, columns) at random between pairs of points."""
-        generator, size = torch.Generator().manual_seed(seed), len(self.columns.coords)
+        generator = torch.Generator().manual_seed(seed)
         first, second = self.x[torch.randint(len(self.x), (2, count), generator=generator, device="cpu")]
         shares = torch.rand(count, 1, generator=generator, dtype=torch.float64, device="cpu").to(first)
-        return torch.cat([torch.lerp(first, second, shares)[:, :size], first[:, size:]], 1)
+        steps = self.columns.split(second)[0] - self.columns.split(first)[0]
+        return self.columns.moved(first, shares * steps)
 
     def _shuffled(self) -> Tensor:
         """The rows in a random order that does not depend on the order in which they came."""

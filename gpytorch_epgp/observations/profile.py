@@ -27,9 +27,9 @@ class Profile(NamedTuple):
 
 
 def profile_of(covariance: Tensor, data: Observations, sizes: Tensor, least_noise: float = 1e-10) -> Profile:
-    """Profile a dense `covariance` of all rows of `data`. The noise is relative to the squared `sizes`."""
+    """Profile a dense `covariance` of the values of `data`. The noise is relative to the squared `sizes`."""
     weights = 1 / sizes[data.outputs]
-    covariance = covariance.double()[data.observed][:, data.observed] * weights * weights.unsqueeze(-1)
+    covariance = covariance.double() * weights * weights.unsqueeze(-1)
     return profile_evidence(covariance, data.values * weights, least_noise)
 
 

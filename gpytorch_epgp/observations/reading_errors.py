@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -26,17 +27,21 @@ _SMOOTHNESS = 2.5  # Matérn's nu.
 Label = str | int | float
 
 
-def label_list(groups: Any, count: int) -> list[Label]:
+def check_label_count(groups: Any, count: int, what: str = "groups") -> None:
+    if (shape := tuple(np.shape(groups))) != (count,):
+        raise ValueError(f"{what} needs one label for each of the {count} rows, but has the shape {shape}.")
+
+
+def label_list(groups: Any, count: int, what: str = "groups") -> list[Label]:
     """One plain label for each of `count` rows, from any sequence of them."""
     array = np.asarray(groups.cpu() if torch.is_tensor(groups) else groups, dtype=object)
-    if array.shape != (count,):
-        raise ValueError(
-            f"groups needs one label for each of the {count} rows, but has the shape {array.shape}."
-        )
+    check_label_count(array, count, what)
     labels = [each.item() if isinstance(each, np.generic) else each for each in array]
+    # A file holds no classes of the user's, so a member of an enumeration is its value.
+    labels = [each.value if isinstance(each, Enum) and isinstance(each, Label) else each for each in labels]
     if any(each is None or str(each) in ("nan", "<NA>", "NaT") for each in labels):
-        raise ValueError("groups has missing labels. Give those rows a label of their own, or remove them.")
-    return [each if isinstance(each, Label) else str(each) for each in labels]
+        raise ValueError(f"{what} has missing labels. Give those rows a label of their own, or remove them.")
+    return [each if type(each) in (str, int, float, bool) else str(each) for each in labels]
 
 
 class ReadingErrors(nn.Module):
@@ -126,17 +131,19 @@ class ReadingErrors(nn.Module):
     def width(self) -> int:
         return (len(self.labels) + 2 * len(self.frequency_bits)) * self.columns.num_outputs
 
-    def frozen(self) -> Callable[[Tensor, Tensor | None], Tensor]:
+    def frozen(self, indexed: bool = False) -> Callable[[Tensor, Tensor | None], Tensor]:
         """The features at the present parameters, as a function of inputs and groups.
 
-        For (..., N, columns) and (N,) they are (..., N * rows per input, width), with the offsets first.
+        For (..., N, columns) and (N,) they are (..., N * rows per input, width), with the offsets first. With
+        `indexed`, an input is a place and an output, whatever those of the model are.
         """
+        columns = Columns(self.columns.coords, self.columns.num_outputs, True) if indexed else self.columns
         scales = self.scales.clone()
         offsets, sizes = self.deviations("offset"), self.deviations("discrepancy")
         origin, frequencies = from_bits(self.frame_bits)[0], from_bits(self.frequency_bits) / self.lengths
 
         def features(x: Tensor, groups: Tensor | None) -> Tensor:
-            coordinates, index = self.columns.split(x)
+            coordinates, index = columns.split(x)
             outputs, numbers = (
                 torch.arange(count, device=x.device) for count in (len(sizes), len(self.labels))
             )
@@ -181,9 +188,9 @@ class ReadingErrors(nn.Module):
         """The group (N,) of each row of the training data with these `numbers`."""
         return self.groups[numbers] if self.labels else None
 
-    def indexed(self, data: Observations, num_outputs: int) -> ReadingErrors:
-        """A copy for a model that has one row for each measurement of `data`, and more outputs."""
+    def indexed(self, data: Observations, columns: Columns) -> ReadingErrors:
+        """A copy for a model that has one row for each measurement of `data`, in these `columns`."""
         twin = copy.deepcopy(self)
-        twin.columns = Columns(self.columns.coords, num_outputs, True)
+        twin.columns = columns
         twin.groups = self.groups[data.points] if self.labels else self.groups
         return twin

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field, replace
 import sympy
 from sympy import Expr
 
-from ..regions import Region
+from ..regions import Box, Region
 from ..regions.base import RESERVED_NAMES
 from .errors import EquationError
 from .forms import rationalise
 from .formulas import FormulaReader
 from .names import Names
 from .tokens import quote, split_outside_brackets
+from .totals import ConditionReader
 
 _INEQUALITY = r"(<=|>=|[<>≤≥])"
 _EXAMPLES = 'as in "u = 0 at x = 1", "u_n = 0 on boundary" or "f = 1 inside"'
@@ -46,6 +47,8 @@ class Condition:
     Attributes:
         operator: For each row, one polynomial in the frequencies for each real field.
         lengths: The parameters that the place depends on.
+        totals: If there are any, the integral of `operator(∂) u - values` over the place has these values.
+        is_uniform: Whether that difference is only the same all over the place, and need not be zero.
     """
 
     operator: tuple[tuple[Expr, ...], ...]
@@ -53,9 +56,15 @@ class Condition:
     place: Place
     text: str = field(compare=False)
     lengths: frozenset[sympy.Symbol] = field(compare=False)
+    totals: tuple[Expr, ...] = ()
+    is_uniform: bool = False
+
+    @property
+    def is_pointwise(self) -> bool:
+        return not (self.totals or self.is_uniform)
 
     def has(self, *symbols: sympy.Symbol) -> bool:
-        return any(each.has(*symbols) for each in itertools.chain(self.values, *self.operator))
+        return any(each.has(*symbols) for each in itertools.chain(self.values, self.totals, *self.operator))
 
 
 @dataclass(frozen=True)
@@ -84,21 +93,64 @@ def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -
     """One condition for each place that each text lists."""
     for text in texts:
         equation, where, limits = _split(text)
-        reader = FormulaReader(equation, names.with_normal())
+        reader = ConditionReader(equation, names.with_normal())
+        rows, totals, is_uniform = reader.equations()  # A misspelt name is the likelier cause of no field.
         if not any(map(reader.mentions_field, reader.sides)):
-            reader.rows()  # A misspelt name is the likelier cause.
             raise EquationError(
                 f"{quote(text)} has no field in it. The fields are {', '.join(names.fields)}."
             )
-        operator, values = zip(*reader.rows(), strict=True)
-        for place in _places(where, text, names, region):
-            bounds = [bound for each in limits for bound in _limits(each, text, names)]
-            strict = tuple(function for function, is_strict in bounds if is_strict)
-            place = replace(place, limits=tuple(function for function, _ in bounds), strict=strict)
-            formulas = [*(value for _, value in place.fixed), *place.limits, place.surface or sympy.S.Zero]
-            lengths = frozenset(s for each in formulas for s in each.free_symbols if s in names.point)
-            place = replace(place, fixed=tuple((k, value.xreplace(names.point)) for k, value in place.fixed))
-            yield Condition(operator, values, place, text, lengths)
+        found = _at_places(rows, where, limits, text, names, region)
+        if (totals or is_uniform) and len(found) > 1:
+            raise EquationError(
+                f"{quote(text)} could mean each place or all of them together. Write one condition for each, "
+                'or name them as one place, such as "on holes" or "on boundary for x < 1".'
+            )
+        yield from (replace(each, totals=totals, is_uniform=is_uniform) for each in found)
+
+
+def read_integrand(text: str, names: Names, region: Region | None) -> tuple[list[Condition], float | None]:
+    """The expression of "k*u_n on pipe at t = 2", as a condition for each place; and the time."""
+    if not isinstance(text, str):
+        raise TypeError(f'An integral is an expression and a place, as in "u_n on pipe"; got {text!r}.')
+    body, time = text, None
+    if names.time is not None:
+        pattern = (
+            rf"(?:\s+at\s|\s+and\s|,)\s*{names.coords[names.time]}\s*=(.+?)(?=\s(?:at|on|for|inside)\b|$)"
+        )
+        if match := re.search(pattern, text):
+            value = _function(f"{match[1]} = 0", text, names).xreplace(names.point)
+            if not value.is_number:
+                raise EquationError(
+                    f"The time in {quote(text)} must be one number. For several, pass times=."
+                )
+            rest, time = text[match.end() :], float(value)
+            has_place = re.search(r"\s(?:at|on|inside|everywhere)\b", text[: match.start()] + rest)
+            body = text[: match.start()] + ("" if has_place else " inside") + rest
+    expression, where, limits = _split(body)
+    reader = FormulaReader(expression, names.with_normal())
+    if len(reader.components[0]) > 1:
+        raise EquationError(f'{quote(text)} must be an expression and a place, without "=" in the first.')
+    return _at_places(reader.rows(), where, limits, text, names, region or Box()), time
+
+
+def _at_places(
+    rows: Sequence[tuple[tuple[Expr, ...], Expr]],
+    where: Sequence[str],
+    limits: Sequence[str],
+    text: str,
+    names: Names,
+    region: Region | None,
+) -> list[Condition]:
+    operator, values = zip(*rows, strict=True)
+    bounds = [bound for each in limits for bound in _limits(each, text, names)]
+    strict, found = tuple(function for function, is_strict in bounds if is_strict), []
+    for place in _places(where, text, names, region):
+        place = replace(place, limits=tuple(function for function, _ in bounds), strict=strict)
+        formulas = [*(value for _, value in place.fixed), *place.limits, place.surface or sympy.S.Zero]
+        lengths = frozenset(s for each in formulas for s in each.free_symbols if s in names.point)
+        place = replace(place, fixed=tuple((k, value.xreplace(names.point)) for k, value in place.fixed))
+        found.append(Condition(operator, values, place, text, lengths))
+    return found
 
 
 def _split(text: str) -> tuple[str, list[str], list[str]]:

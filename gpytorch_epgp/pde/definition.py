@@ -10,15 +10,18 @@ import sympy
 
 from ..algebra import position_symbols
 from ..regions import Region
+from ..tables.dates import nanoseconds, read_dates
 from .errors import EquationError
 from .names import Names, exact_number, infer_coords, infer_fields, name_list
 from .notation import without_layout
 from .printing import as_text, number_text, sympy_names
 from .tokens import statements
 
-VERSION = 2
-_LATER_KEYS = ("region", "is_complex")  # Those of version 2. A system that needs none is stored as version 1.
+VERSION = 3
+# The version that brought each. A system is stored in the oldest version that holds it.
+_LATER_KEYS = {"region": 2, "is_complex": 2, "time_unit": 3, "time_zero": 3, "outgoing": 3}
 BACKENDS = ("sympy", "macaulay2")
+OUTGOING = ("exp(+ikr)", "exp(-ikr)")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Definition:
         components: Pairs of ideal generators and multipliers, if the user gave them.
         region: As `Region.to_dict` gives it.
         is_complex: Whether the fields are complex, even if nothing in the equations is.
+        time_zero: A date in ISO 8601.
+        outgoing: One of `OUTGOING`, if it was stated.
     """
 
     equations: list[str] | None
@@ -49,6 +54,9 @@ class Definition:
     time_limit: float | None
     region: dict[str, Any] | None = None
     is_complex: bool = False
+    time_unit: str | None = None
+    time_zero: str | None = None
+    outgoing: str | None = None
 
     def names(self) -> Names:
         """The declared names."""
@@ -61,13 +69,13 @@ class Definition:
     def to_dict(self) -> dict[str, Any]:
         """A copy made of str, int, float, list, dict and None."""
         data = {k: v for k, v in dataclasses.asdict(self).items() if k not in _LATER_KEYS or v}
-        return {"version": VERSION if set(data) & set(_LATER_KEYS) else 1, **data}
+        return {"version": max(_LATER_KEYS.get(key, 1) for key in data), **data}
 
 
 def load(data: Any) -> Definition:
     """The definition that `Definition.to_dict` wrote, checked like any other input."""
     keys = {field.name for field in dataclasses.fields(Definition)}
-    if isinstance(data, Mapping) and data.get("version", VERSION) not in (1, VERSION):
+    if isinstance(data, Mapping) and data.get("version", VERSION) not in range(1, VERSION + 1):
         raise EquationError(
             f"The stored system has version {data['version']!r}, and this release reads up to {VERSION}. "
             "Upgrade gpytorch_epgp."
@@ -138,6 +146,9 @@ def define(
     backend: str,
     time_limit: float | None,
     region: Any,
+    time_unit: Any,
+    time_zero: Any,
+    outgoing: Any,
 ) -> Definition:
     """The definition for the arguments of `PDESystem` or `PDESystem.from_matrix`."""
     values = parameter_values({} if params is None else params)
@@ -186,7 +197,31 @@ def define(
         backend=backend,
         time_limit=time_limit,
         region=None if region is None else _region(region, coords),
+        time_unit=None if time_unit is None else _time_unit(time_unit, names),
+        time_zero=None if time_zero is None else _time_zero(time_zero, time_unit),
+        outgoing=None if outgoing is None else _outgoing(outgoing),
     )
+
+
+def _time_unit(unit: Any, names: Names) -> str:
+    nanoseconds(unit)
+    if names.time is None:
+        raise EquationError(f"time_unit needs a coordinate called t or time, not {', '.join(names.coords)}.")
+    return str(unit)
+
+
+def _time_zero(date: Any, unit: Any) -> str:
+    dates = read_dates(date, "time_zero")
+    if unit is None or dates is None or dates.values.size != 1 or (text := dates.first()) is None:
+        raise EquationError(f'time_zero needs time_unit=, and one date such as "2024-03-31"; got {date!r}.')
+    return text
+
+
+def _outgoing(text: Any) -> str:
+    match = re.fullmatch(r"(?:exp|e\^)[({]([-+]?)1?[ij]kr[)}]", re.sub(r"[\s*]", "", str(text)))
+    if match is None:
+        raise EquationError(f"outgoing must be {' or '.join(map(repr, OUTGOING))}; got {text!r}.")
+    return OUTGOING[match[1] == "-"]
 
 
 def _region(region: Any, coords: list[str]) -> dict[str, Any]:

@@ -40,7 +40,9 @@ class FormulaReader(Reader):
 
     def rows(self) -> list[tuple[tuple[Expr, ...], Expr]]:
         """For each side of a = b = c less the last, the operator on each real field, and what it equals."""
-        differences = self._differences(self.formula)
+        return self.rows_of(self._differences(self.formula))
+
+    def rows_of(self, differences: list[Expr]) -> list[tuple[tuple[Expr, ...], Expr]]:
         return [(tuple(map(each.diff, self.unknowns)), -self._known(each)) for each in differences]
 
     def formula(self, node: Node) -> Expr:

@@ -10,6 +10,7 @@ from sympy.polys.matrices import DomainMatrix
 
 from ..algebra import Components, checked_components, decompose, position_symbols
 from ..regions import Region
+from ..tables.dates import TimeAxis
 from .conditions import Condition, Wall, read_conditions
 from .definition import Definition, as_list, define, load, parameter_text, parameter_values
 from .equations import exact_matrix, read_components, read_equations, read_outputs
@@ -49,6 +50,10 @@ class PDESystem:
         time_limit: The seconds that the backend may take, if not its default.
         components: Your own (ideal generators, multipliers) pairs, which are checked and used instead. In
             them `x` is the frequency of the coordinate x, and `pos(x)` the coordinate itself.
+        time_unit: That of the coordinate `t` or `time`, such as "s" or "day". Dates and durations are then
+            accepted as times.
+        time_zero: The date of time zero. Default: the first measured date.
+        outgoing: How a complex wave runs outwards: "exp(+ikr)", the default, or "exp(-ikr)".
 
     Raises:
         EquationError: For a nonlinear term, a variable coefficient, an unknown name and the like.
@@ -74,8 +79,11 @@ class PDESystem:
         backend: str = "sympy",
         time_limit: float | None = None,
         components: Sequence[Any] | None = None,
+        time_unit: str | None = None,
+        time_zero: Any = None,
+        outgoing: str | None = None,
     ) -> None:
-        options = (components, backend, time_limit, region)
+        options = (components, backend, time_limit, region, time_unit, time_zero, outgoing)
         self._read(define(equations, None, coords, fields, params, conditions, periodic, *options))
 
     @classmethod
@@ -92,6 +100,9 @@ class PDESystem:
         backend: str = "sympy",
         time_limit: float | None = None,
         components: Sequence[Any] | None = None,
+        time_unit: str | None = None,
+        time_zero: Any = None,
+        outgoing: str | None = None,
     ) -> "PDESystem":
         """The system `A(∂) u = 0` of an operator matrix (equations x fields).
 
@@ -103,7 +114,7 @@ class PDESystem:
             >>> PDESystem.from_matrix([["dx", "dy"]], coords="x y", fields="u v").matrix
             Matrix([[x, y]])
         """
-        options = (components, backend, time_limit, region)
+        options = (components, backend, time_limit, region, time_unit, time_zero, outgoing)
         return cls._from(define(None, matrix, coords, fields, params, conditions, periodic, *options))
 
     @classmethod
@@ -192,6 +203,23 @@ class PDESystem:
     def region(self) -> Region | None:
         """Where the equations hold, if that was said."""
         return self._region
+
+    @property
+    def time_axis(self) -> TimeAxis | None:
+        """The unit of time and the date of its zero, if there is a unit."""
+        unit = self._definition.time_unit
+        return None if unit is None else TimeAxis(unit, self._definition.time_zero)
+
+    def with_time_zero(self, date: str | None) -> "PDESystem":
+        """The same system, with time counted from a date in ISO 8601."""
+        if date == self._definition.time_zero:
+            return self
+        return self._from(dataclasses.replace(self._definition, time_zero=date))
+
+    @property
+    def outgoing(self) -> str | None:
+        """The sign convention of outgoing waves, if it was stated."""
+        return self._definition.outgoing
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
@@ -374,7 +402,14 @@ class PDESystem:
         sources = tuple(frozenset(row.known.items()) for row in self._rows)
         values = frozenset(self._names.values.items()), self._names.fixed
         others = () if self.has_only_walls and self._planes is None else self._conditions
-        boundary = self.walls, tuple(self.periodic.items()), self._region, others
+        boundary = (
+            self.walls,
+            tuple(self.periodic.items()),
+            self._region,
+            others,
+            self.time_axis,
+            self.outgoing,
+        )
         return self.coords, self.fields, self.matrix, sources, values, boundary, self._given
 
     def __eq__(self, other: object) -> bool:
@@ -404,6 +439,9 @@ class PDESystem:
             "backend": given.backend if given.backend != "sympy" else None,
             "time_limit": given.time_limit,
             "components": given.components,
+            "time_unit": given.time_unit,
+            "time_zero": given.time_zero,
+            "outgoing": given.outgoing,
         }
         first = given.matrix or (equations[0] if len(equations) == 1 else equations)
         arguments = ", ".join([repr(first), *(f"{key}={value!r}" for key, value in options.items() if value)])

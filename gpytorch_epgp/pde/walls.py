@@ -169,7 +169,7 @@ def _check_touches(condition: Condition, region: Region | None, names: Names) ->
 
 def _rows(condition: Condition, axis: int, sign: int, names: Names) -> list[Form] | None:
     """The condition on a plane with this outward `sign`, if it has the form of the system's equations."""
-    if not sign and condition.has(*names.normals):
+    if not condition.is_pointwise or (not sign and condition.has(*names.normals)):
         return None
     normal = {symbol: sympy.Integer(sign * (k == axis)) for k, symbol in enumerate(names.normals)}
     spellings, rows = dict(zip(names.positions, names.coords, strict=True)), []

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..models import FieldGP
-from .canvas import labelled
-from .slices import kernels_in, one_or_two_coords
+from .canvas import labelled, on_axis, show_dates
+from .slices import one_or_two_coords
 
 _COLOUR_RANGE = 4.0  # In deviations.
 
@@ -35,8 +35,10 @@ def diagnostics(model: FieldGP, coords: str | Sequence[str] | None = None) -> Fi
     report = getattr(model, "report", None)
     if report is None:
         raise ValueError("This model has no checks to show. They come with a model from `fit`.")
+    if not len(report.rows):
+        raise ValueError("This model has no measurements to hold out. Its checks are in model.summary().")
     known, rows = model.columns.coords, report.rows.cpu().numpy()
-    points = model.train_inputs[0].detach().cpu().numpy()[rows]
+    points = model.measured.coordinates.cpu().numpy()[rows * model.columns.parts]
     names = one_or_two_coords(coords, known, np.ptp(points, axis=0))
     outputs, measured, predicted, deviations = (
         each.cpu().numpy() for each in (report.outputs, report.measured, report.predicted, report.deviations)
@@ -47,12 +49,13 @@ def diagnostics(model: FieldGP, coords: str | Sequence[str] | None = None) -> Fi
         len(present), 2, figsize=(9, 3.6 * len(present)), layout="constrained", squeeze=False
     )
     for output, (left, right) in zip(present, axes, strict=True):
-        own, name = outputs == output, kernels_in(model)[0].outputs[output]
+        own, name = outputs == output, model.columns.names(model.outputs)[output]
         labelled(left, f"measured {name}", f"predicted {name}", title="held out, with 95% intervals")
         left.errorbar(measured[own], predicted[own], 1.96 * deviations[own], fmt=".", elinewidth=0.5)
         left.axline((measured[own][0],) * 2, slope=1, color="grey", linewidth=0.8)
-        places = [*(points[:, known.index(each)] for each in names), scores][:2]
+        places = [*(on_axis(points[:, known.index(each)], each, model.system) for each in names), scores][:2]
         labelled(right, names[0], [*names, "error / deviation"][1], title=f"held-out errors of {name}")
+        show_dates(right, names, model.system)
         style = {
             "cmap": "RdBu_r",
             "vmin": -_COLOUR_RANGE,

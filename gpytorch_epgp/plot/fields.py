@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from torch import Tensor
 
-from .canvas import labelled
+from .canvas import colour_bar, labelled, show_dates
 from .slices import At, Limits, Slice, kernels_in
 
 
@@ -33,7 +33,7 @@ def mean(
             `sample_prior` or `sample_posterior`.
         output: What to draw. For a `FieldGP` any linear differential expression, such as "u_x + 2*v"; else
             one of the kernel's outputs. Default: the model's only output.
-        at: The coordinates to fix, such as {"t": 0.5}. One or two must stay free.
+        at: The coordinates to fix, such as {"t": 0.5}. One or two must stay free. Times may be dates.
         limits: The range of any free coordinate, such as {"x": (0, 1)}. Default: that of the region,
             the training inputs, or the inducing points.
         resolution: The number of points along each free coordinate.
@@ -250,13 +250,15 @@ def _colours(values: np.ndarray, style: dict[str, Any], signed: bool = False) ->
 def _draw(
     grid: Slice, values: np.ndarray, title: str, label: str, ax: Axes | None, style: dict[str, Any]
 ) -> Axes:
-    names, ticks = list(grid.ticks), list(grid.ticks.values())
+    names, ticks = list(grid.ticks), grid.shown()
     if len(names) == 1:
         ax = labelled(ax, names[0], label, title=grid.title(title))
         ax.plot(ticks[0], values, **style)
+        show_dates(ax, names, grid.system)
         return ax
     ax = labelled(ax, names[0], names[1], title=grid.title(title))
     mesh = ax.pcolormesh(*ticks, values, **_colours(values, {"rasterized": True, **style}))
     grid.outline(ax)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    show_dates(ax, names, grid.system)
+    colour_bar(ax, mesh, label)
     return ax

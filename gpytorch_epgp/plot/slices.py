@@ -15,9 +15,12 @@ from torch import Tensor, nn
 
 from ..kernels import SolutionKernel
 from ..models import FieldGP
+from ..observations.tables import PointReader
+from ..tables.dates import is_date, nanoseconds
+from .canvas import dated_axis, on_axis
 
-At = Mapping[str, float] | None
-Limits = Mapping[str, tuple[float, float]] | None
+At = Mapping[str, Any] | None
+Limits = Mapping[str, tuple[Any, Any]] | None
 
 # A model also forms the covariance of the rows that it is given at once.
 _ROWS_AT_ONCE = 1024
@@ -57,7 +60,8 @@ class Slice:
             raise ValueError("Plots need a model in the equations' units, without active_dims or transforms.")
         self.region = self.kernel.system.region
         self.coords, self._limits = self.kernel.system.coords, dict(limits or {})
-        self.fixed = {name: _finite(value, f"at[{name!r}]") for name, value in (at or {}).items()}
+        self.system = self.kernel.system
+        self.fixed = {name: self._number(value, name, "at") for name, value in (at or {}).items()}
         check_coords([*self.fixed, *self._limits], self.coords)
         free = [name for name in self.coords if name not in self.fixed]
         if len(free) not in (1, 2):
@@ -74,13 +78,24 @@ class Slice:
         ends = self._limits[name] if name in self._limits else self._data_range(name)
         if np.shape(ends) != (2,):
             raise ValueError(f"limits[{name!r}] must be a pair (low, high), not {ends!r}.")
-        low, high = (_finite(end, f"limits[{name!r}]") for end in ends)
+        low, high = (self._number(end, name, "limits") for end in ends)
         if not low < high:
             raise ValueError(
                 f"{name} would run from {low:g} to {high:g}. Pass limits={{{name!r}: (low, high)}} "
                 "with low < high, or fix it with at=."
             )
         return np.linspace(low, high, count)
+
+    def _number(self, value: Any, name: str, argument: str) -> float:
+        """A coordinate's value, which for time may be a date or a duration."""
+        what = f"{argument}[{name!r}]"
+        if is_date(value) or (isinstance(value, str) and self.system.time_axis is not None):
+            value = PointReader(self.system).numbers(value, name, what).item()
+        return _finite(value, what)
+
+    def shown(self) -> list[np.ndarray]:
+        """`ticks` as they are drawn."""
+        return [on_axis(values, name, self.system) for name, values in self.ticks.items()]
 
     def _data_range(self, name: str) -> list[float]:
         strategy = getattr(self.model, "variational_strategy", None)
@@ -91,6 +106,7 @@ class Slice:
         if (layout := self.kernel.reach_of_conditions()) is not None:
             return layout.shown[:, self.coords.index(name)].tolist()
         points = inputs[0] if inputs else getattr(strategy, "inducing_points", None)
+        points = self.model.measured.all_coordinates if isinstance(self.model, FieldGP) else points
         if points is None:
             raise ValueError(f"There is no data to set the range. Pass limits={{{name!r}: (low, high)}}.")
         return [float(end) for end in points.detach()[..., self.coords.index(name)].aminmax()]
@@ -107,8 +123,13 @@ class Slice:
         return torch.from_numpy(stacked).reshape(-1, len(self.coords))
 
     def title(self, subject: str) -> str:
-        place = ", ".join(f"{name} = {value:g}" for name, value in self.fixed.items())
+        place = ", ".join(f"{name} = {self._text(name, value)}" for name, value in self.fixed.items())
         return f"{subject} at {place}" if place else subject
+
+    def _text(self, name: str, value: float) -> str:
+        if (axis := dated_axis(name, self.system)) is None:
+            return f"{value:g}"
+        return axis.date_at(value).isoformat(" ", "seconds" if nanoseconds(axis.unit) >= 10**9 else "auto")
 
     def one_output(self, output: str | None) -> str:
         if output is None and len(self.kernel.outputs) > 1:
@@ -157,6 +178,7 @@ class Slice:
         if is_inside.any() and not is_inside.all():
             # On a face of the region, such as its first time, the depth is zero throughout.
             depth = depth if depth.max() > 0 else is_inside - 0.5
+            ticks = [on_axis(own, name, self.system) for name, own in zip(self.ticks, ticks, strict=True)]
             ax.contour(*ticks, depth.reshape(_OUTLINE_POINTS, -1), [0], colors="black", linewidths=1)
 
     def _moments(self, x: Tensor, outputs: Sequence[str], spread: bool) -> list[Tensor]:

@@ -11,6 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy import ndarray
 
+from ..tables.frames import Table, dimensions, is_labelled_array, table_of
+from ..tables.names import arranged
+from ..tables.numbers import as_array
 from .faces import Face
 
 Columns = Mapping[str, ndarray]
@@ -76,10 +79,12 @@ class Region:
         """Whether each of `points` (..., n) lies in the region or on its boundary.
 
         Args:
-            points: An array or a tensor on the CPU.
-            coords: The names of its columns. Default: the region's own, in their order.
+            points: An array or a tensor on the CPU; or a table, whose columns go by name.
+            coords: The names of an array's columns. Default: the region's own, in their order.
         """
         names = self.coords if coords is None else names_of(coords)
+        if (table := table_of(points, names)) is not None and not _is_matrix(points, table, names):
+            points = _by_name(table, names)
         points = np.asarray(points, dtype=float)
         if points.shape[-1:] != (len(names),) or not set(self.coords) <= set(names):
             raise ValueError(
@@ -181,6 +186,21 @@ class Difference(Region):
         return f"{self.whole} - " + (
             f"({self.hole})" if isinstance(self.hole, Difference) else f"{self.hole}"
         )
+
+
+def _is_matrix(points: Any, table: Table, names: Sequence[str]) -> bool:
+    """Whether `points` is a series or an array of xarray's, whose labels only number its entries."""
+    return len(table.columns) == 1 and hasattr(points, "name") and len(table.find(names)) < len(names)
+
+
+def _by_name(table: Table, names: Sequence[str]) -> ndarray:
+    found = table.find(names)
+    found = found if len(found) == len(names) else arranged(names, list(table.columns), "The table")
+    columns = [table.column(own) for own in found.values()]
+    if all(map(is_labelled_array, columns)):
+        sizes = dimensions(columns, table.dims)
+        columns = [each.variable.set_dims(sizes) for each in columns]
+    return np.stack(np.broadcast_arrays(*(as_array(each, "A coordinate") for each in columns)), -1)
 
 
 def clipped(box: ndarray, coords: Sequence[str], bounds: Bounds) -> ndarray:

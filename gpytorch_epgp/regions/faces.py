@@ -18,6 +18,9 @@ class Surface(Protocol):
 
     def __call__(self, cube: ndarray) -> tuple[ndarray, ndarray]: ...
 
+    def stretch(self, cube: ndarray) -> ndarray | float:
+        """Its length or area for each unit of the cube's."""
+
 
 @dataclass(frozen=True, eq=False)
 class Segment:
@@ -32,6 +35,28 @@ class Segment:
         normal = np.array([step[1], -step[0]]) / np.hypot(*step)
         return self.start + cube * step, np.tile(normal, (len(cube), 1))
 
+    def stretch(self, cube: ndarray) -> float:
+        return float(np.hypot(*(self.end - self.start)))
+
+
+@dataclass(frozen=True, eq=False)
+class Slant:
+    """A piece of any plane: a `corner`, and the `steps` (dimension, dimension + 1) along its sides."""
+
+    corner: ndarray
+    steps: ndarray
+    normal: ndarray
+
+    @property
+    def dimension(self) -> int:
+        return len(self.steps)
+
+    def __call__(self, cube: ndarray) -> tuple[ndarray, ndarray]:
+        return self.corner + cube @ self.steps, np.tile(self.normal, (len(cube), 1))
+
+    def stretch(self, cube: ndarray) -> float:
+        return math.sqrt(np.linalg.det(self.steps @ self.steps.T))
+
 
 @dataclass(frozen=True, eq=False)
 class Circle:
@@ -42,6 +67,9 @@ class Circle:
     def __call__(self, cube: ndarray) -> tuple[ndarray, ndarray]:
         normals = np.hstack([np.cos(2 * math.pi * cube), np.sin(2 * math.pi * cube)])
         return self.centre + self.radius * normals, normals
+
+    def stretch(self, cube: ndarray) -> float:
+        return 2 * math.pi * self.radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +89,11 @@ class Cap:
         normals = np.insert(np.tan((cube - 0.5) * math.pi / 2), self.axis, self.side, axis=1)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         return self.centre + self.radius * normals, normals
+
+    def stretch(self, cube: ndarray) -> ndarray:
+        squares = np.tan((cube - 0.5) * math.pi / 2) ** 2
+        on_cube = (self.radius * math.pi / 2 * (1 + squares)).prod(1)
+        return on_cube / (1 + squares.sum(1)) ** (len(self.centre) / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +147,16 @@ class Face:
         if self.surface:
             points[:, self.axes], normals[:, self.axes] = self.surface(cube[:, :own])
         return points, self.sign * normals
+
+    def stretch(self, cube: ndarray) -> ndarray:
+        """Its length, area or volume (M,) for each unit of the cube's, at points (M, dimension) of that."""
+        width = self.span[1] - self.span[0]
+        stretch = np.full(len(cube), width * (self.box[1] - self.box[0])[self.free].prod())
+        if self.surface is None:
+            return stretch
+        own = cube[:, : self.surface.dimension].copy()
+        own[:, :1] = self.span[0] + own[:, :1] * width
+        return stretch * self.surface.stretch(own)
 
     def extents(self, lower: ndarray, upper: ndarray, units: ndarray | float = 1.0) -> ndarray:
         """The lengths (M, dimension), through their middles, of the images of M boxes of the cube."""

@@ -13,6 +13,7 @@ from .base import Bounds, Columns, Region, names_of
 from .faces import Face, Segment
 
 _MOST_CORNERS = 2000
+_STRAIGHT = 1e-14  # Of the largest coordinate. By so much rounding may move a point off its side.
 
 
 class Polygon(Region):
@@ -48,10 +49,27 @@ class Polygon(Region):
             raise ValueError(f"The polygon has more than {_MOST_CORNERS} corners. Simplify it.")
         steps = self._ends - self._starts
         sides = [_cross(steps[:, None], each - self._starts[:, None]) for each in (self._starts, self._ends)]
-        straddles = sides[0] * sides[1] < 0
+        rounding = _STRAIGHT * np.abs(self._starts).max() * np.hypot(*steps.T)[:, None]
+        straddles = (sides[0] * sides[1] < 0) & (np.minimum(*map(np.abs, sides)) > rounding)
         if (straddles & straddles.T).any():
             raise ValueError("The polygon's edges cross. List its corners in order along the boundary.")
-        self.is_convex = len(self._rings) == 1 and bool((_cross(steps, np.roll(steps, -1, 0)) >= 0).all())
+        self._check_holes()
+        turns = _cross(steps, np.roll(steps, -1, 0))
+        self.is_convex = len(self._rings) == 1 and bool(
+            (turns >= -(rounding + np.roll(rounding, -1))[:, 0]).all()
+        )
+
+    def _check_holes(self) -> None:
+        """Edges do not cross, so a hole lies wholly inside another ring, or wholly outside."""
+        rings = [Polygon(ring, self.coords) for ring in self._rings] if len(self._rings) > 1 else []
+        for number, hole in enumerate(self._rings[1:], 1):
+            others = (ring for k, ring in enumerate(rings) if k not in (0, number))
+            if not rings[0].contains(hole).all() or any(ring.contains(hole).all() for ring in others):
+                raise ValueError(
+                    f"Hole {number - 1} of the polygon lies outside its outline, or inside another "
+                    "hole. Check "
+                    "its corners, or leave it out."
+                )
 
     def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
         points = np.stack([columns[name] for name in self.coords], -1)
@@ -83,7 +101,9 @@ def _given_rings(corners: Any) -> list[Any]:
     shape = getattr(corners, "__geo_interface__", corners)
     if not isinstance(shape, Mapping):
         return [corners]
-    shape = shape.get("geometry") or shape
+    for members in ("features", "geometries"):
+        shape = shape[members][0] if len(shape.get(members, ())) == 1 else shape
+        shape = shape.get("geometry") or shape
     parts: Any = (
         shape.get("coordinates") if shape.get("type") == "MultiPolygon" else [shape.get("coordinates")]
     )

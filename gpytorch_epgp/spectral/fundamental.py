@@ -51,10 +51,13 @@ class Fundamental(nn.Module):
         params: The learned parameters.
         outputs: What is observed (outputs, fields).
         mirrors: Each adds an image of every solution.
+        outgoing: The sign s of a steady wave exp(s i k r).
 
     Attributes:
         parts: The number of real solutions that each multiplier gives.
     """
+
+    outgoing = 1
 
     def __init__(
         self,
@@ -64,9 +67,11 @@ class Fundamental(nn.Module):
         params: Sequence[sp.Symbol],
         outputs: sp.MatrixBase,
         mirrors: Sequence[Mirror],
+        outgoing: int = 1,
         is_pulse: bool = False,
     ) -> None:
         super().__init__()
+        self.outgoing = outgoing
         quadric, vectors = source.quadric, sp.Matrix(source.multipliers).T
         self.space = [axis for axis in range(len(frequencies)) if axis != time]
         self.time, self.is_pulse, self.is_screened = time, is_pulse, quadric.screening != 0
@@ -172,7 +177,7 @@ class Fundamental(nn.Module):
         if self.is_real:
             return root
         damped = self.geometry([variables[0] + _ABSORPTION * variables[0].abs(), *variables[1:]])[..., -2]
-        outward = (damped - 1j * _ABSORPTION**2 * damped.abs()).sqrt()
+        outward = (damped - 1j * self.outgoing * _ABSORPTION**2 * damped.abs()).sqrt()
         return torch.where((root * outward.conj()).real < 0, -root, root)
 
 

@@ -81,8 +81,8 @@ def test_leading_rows_have_a_regression_of_their_own(max_condition):
 def random_rows(points, count, terms):
     """Rows of two outputs, and their matrix."""
     entries, weights = torch.randint(2 * points, (count, terms)), torch.randn(count, terms)
-    arguments = torch.rand(points, 2), torch.arange(points), entries, weights, torch.randn(count)
-    rows = Rows(Columns(("x", "t"), 2, False), *arguments, torch.zeros(count).long())
+    arguments = torch.rand(points, 2), entries, weights, torch.randn(count)
+    rows = Rows.of_table(Columns(("x", "t"), 2, False), *arguments, torch.zeros(count).long())
     return rows, torch.zeros(count, 2 * points).scatter_add(1, entries, weights)
 
 

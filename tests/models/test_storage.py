@@ -152,7 +152,7 @@ def test_foreign_damaged_and_newer_files(path):
         (model, "never loaded"),
         (model.state_dict(), "not written by"),
         (torch.zeros(3), "not written by"),
-        (content | {"format": 5}, "format 5.*Upgrade"),
+        (content | {"format": 6}, "format 6.*Upgrade"),
         (content | {"state": {}}, "damaged"),
         (content | {"kernel": content["kernel"] | {"type": "Other"}}, "damaged"),
         (content | {"probe": [content["probe"][0], 2 * content["probe"][1]]}, "Fit the model again"),

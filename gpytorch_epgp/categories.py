@@ -5,6 +5,14 @@ class FitWarning(UserWarning):
     """A result may be wrong. This is the base of all the warnings below."""
 
 
+class LabelWarning(FitWarning):
+    """The labels of a table suggest that it is not read as it was meant."""
+
+
+class RadiationWarning(FitWarning):
+    """The sign convention of outgoing waves is not stated, and the data does not confirm the default."""
+
+
 class UndeterminedParameterWarning(FitWarning):
     """The data says little about a learned parameter."""
 
@@ -22,7 +30,7 @@ class OverconfidenceWarning(FitWarning):
 
 
 class StatedNoiseWarning(FitWarning):
-    """The fit misses the data by more than the stated noise, or had to assume more."""
+    """The data does not have the stated noise."""
 
 
 class IgnoredOutputWarning(FitWarning):

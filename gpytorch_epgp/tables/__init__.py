@@ -1,0 +1,1 @@
+"""Tables as people hold them: their columns, the columns' names, numbers and dates. No torch."""
