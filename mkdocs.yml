@@ -20,7 +20,9 @@ nav:
       - equations.md
       - data.md
       - observations.md
+      - sensors.md
       - regions.md
+      - integrals.md
       - boundaries.md
       - parameters.md
       - samples.md

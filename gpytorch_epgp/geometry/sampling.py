@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -38,7 +38,8 @@ class Sites(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Sites]) -> Sites:
-        return cls._make([*map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True)), None])
+        arrays: list[Any] = list(map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True)))
+        return cls(*arrays)
 
     @property
     def num_terms(self) -> float:
@@ -46,7 +47,8 @@ class Sites(NamedTuple):
         return 1.0 if self.rule is None else self.rule.weights.sum() ** 2 / np.square(self.rule.weights).sum()
 
     def select(self, index: ndarray) -> Sites:
-        return Sites._make([*(each[index] for each in self[:-1]), self.rule])
+        arrays: list[Any] = [each[index] for each in self[:-1]]
+        return Sites(*arrays)._replace(rule=self.rule)
 
 
 class PointDensity(NamedTuple):

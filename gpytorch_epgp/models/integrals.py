@@ -24,7 +24,7 @@ from ..pde.conditions import read_integrand
 
 # The rule's error should be below the first share of the integral of the modulus, or the second of the
 # field's own error bar. The third is rounding, mostly in where the boundary lies.
-_TOLERANCE, _ERROR_BAR_SHARE, _ROUNDING = 1e-10, 1e-2, 1e-11
+_TOLERANCE, _ERROR_BAR_SHARE, _ROUNDING = 1e-9, 0.3, 1e-11
 _MOST_EVALUATIONS = 100_000
 _POINTS_PER_SENSOR = 64  # A long sum is cut into sensors of so many points, which are formed in chunks.
 

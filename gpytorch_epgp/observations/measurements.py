@@ -49,9 +49,9 @@ class Observations:
         expected = (len(x), columns.rows_per_input)
         if tuple(y.shape) != expected and (expected[1] > 1 or tuple(y.shape) != expected[:1]):
             raise ValueError(
-                f"y must have one row for each of the {len(x)} points and one column per output, "
-                f"{expected}, but has the shape "
-                f"{tuple(y.shape)}. Name what was measured with outputs=, or fill what was not with NaN."
+                f"y must have one row per point and one column per output, {expected} for {len(x)} points, "
+                f"but has the shape {tuple(y.shape)}. Name what was measured with outputs=, or fill what was "
+                "not with NaN."
             )
         if bool(y.isinf().any()):
             raise ValueError("y holds infinite values. Replace them with NaN to mark them as missing.")

@@ -114,7 +114,10 @@ def _column_or_value(value: Any, x: Any, what: str, reader: PointReader) -> Any:
         return value
     if (table := table_of(x)) is None or value not in table:
         known = "x is no table" if table is None else f"x has {listed(table.names)}"
-        raise ValueError(f"{what}={value!r} must name a column, but {known}.")
+        each = "label" if what == "groups" else "number"
+        raise ValueError(
+            f"{what}={value!r} must name a column, but {known}. Else give one {each} for each row."
+        )
     reader.used.add(value)
     return table.column(value)
 

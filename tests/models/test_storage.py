@@ -181,12 +181,13 @@ def test_a_stored_state_dict():
     check_stored(model, "learned_vector")
 
 
-FITS = runpy.run_path(str(STORED / "make_fits.py"))["problems"]()
+MAKER = runpy.run_path(str(STORED / "make_fits.py"))
+FITS = MAKER["problems"]()
 
 
 RECORDS = {
     (version, name): record
-    for version in (1, 2, 3, 4)
+    for version in (1, 2, 3, 4, 5)
     for file in sorted(STORED.glob(f"format{version}_fits*.pt"))
     for name, record in torch.load(file).items()
 }
@@ -195,7 +196,7 @@ RECORDS = {
 @pytest.mark.parametrize(("version", "name"), RECORDS)
 def test_a_stored_fit_opens_as_a_file_a_pickle_and_a_state(version, name):
     record, (system, options, _) = RECORDS[version, name], FITS[name]
-    refitted = fit(system, record["x"], record["y"], seed=1, **options)
+    refitted = fit(system, MAKER["inputs"](name, record["x"]), record["y"], seed=1, **options)
     refitted(record["new"])
     refitted.load_state_dict(record["state"])
     pickled = torch.load(STORED / f"format{version}_fit_{name}.pickle", weights_only=False)

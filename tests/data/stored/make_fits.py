@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from gpytorch_epgp import PDESystem, fit, save, systems
+from gpytorch_epgp import PDESystem, Sensors, fit, save, systems
 from gpytorch_epgp.models.storage import FORMAT
 from gpytorch_epgp.regions import Ball, Box
 
@@ -21,6 +21,7 @@ def problems():
     )
     hole = Ball(x=0.5, y=0.5, radius=0.05)
     uneven = {"noise_std": [1e-3, 3e-3] * 15}
+    charged = systems.laplace(2, region=Box() - hole, conditions="integral(u_n) = 0 on holes")
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
         "charge": (systems.laplace(2), {}, lambda x, y: ((x - 0.3) ** 2 + (y - 1.2) ** 2).log()),
@@ -34,7 +35,13 @@ def problems():
             {},
             loaded,
         ),  # Format 4.
+        "sensed": (charged, {}, dipole),  # Format 5, read by the sensors of `inputs`.
     }
+
+
+def inputs(name, x):
+    """What was measured at the points `x`."""
+    return Sensors(x, 1.0, kinds=["near", "far"] * 15) if name == "sensed" else x
 
 
 def cooling(x, t):
@@ -62,7 +69,7 @@ def main():
             continue
         x, new = torch.rand(30, 2), torch.rand(4, 2)
         y = field(*x.T) + 1e-3 * torch.randn(30)
-        model = fit(system, x, y, **options)
+        model = fit(system, inputs(name, x), y, **options)
         save(model, folder / f"format{FORMAT}_fit_{name}.pt")
         torch.save(model, folder / f"format{FORMAT}_fit_{name}.pickle")
         with torch.no_grad():
