@@ -56,10 +56,11 @@ class PlacedSource(LoadingHooks, nn.Module):
     """One kind of source at M nodes, each scaled to give fields of about their typical size.
 
     With `is_relative` the source at the first node is taken from every other, which leaves them bounded.
-    An `order` above zero makes it a multipole, which stands only in the middle of holes.
+    An `order` above zero makes it a multipole, which stands only in the middle of holes. With `is_net` it
+    stands once behind each shape, and gives the net flux that relative sources lack.
     """
 
-    order = 0
+    order, is_net = 0, False
 
     node_bits: Tensor
     shift_bits: Tensor
@@ -67,11 +68,18 @@ class PlacedSource(LoadingHooks, nn.Module):
     label_bits: Tensor
     length_bits: Tensor
 
-    def __init__(self, fundamental: Fundamental, is_relative: bool, order: int = 0) -> None:
+    def __init__(
+        self, fundamental: Fundamental, is_relative: bool, order: int = 0, is_net: bool = False
+    ) -> None:
         super().__init__()
+        self.is_net = is_net
         self.fundamental, self.is_relative, self.order = fundamental, is_relative, order
         for name in ("node", "shift", "gain", "label", "length"):
             self.register_buffer(f"{name}_bits", torch.zeros(0, dtype=torch.long))
+
+    @property
+    def is_at_every_pole(self) -> bool:
+        return not (self.order or self.is_net)
 
     @property
     def labels(self) -> Tensor:
@@ -135,8 +143,8 @@ class PlacedSource(LoadingHooks, nn.Module):
 
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         buffers = dict(self.named_buffers(recurse=False))
-        for name in buffers if self.order and prefix + "node_bits" not in state_dict else ():
-            if name.endswith("_bits"):  # Format 3 has no multipoles.
+        for name in buffers if not self.is_at_every_pole and prefix + "node_bits" not in state_dict else ():
+            if name.endswith("_bits"):  # Earlier formats lack these kinds.
                 state_dict[prefix + name] = buffers[name].new_zeros(0)
         resize_buffers(self, list(buffers), state_dict, prefix)
 
@@ -164,7 +172,7 @@ class Sources(nn.ModuleList):
             mirrors,
             -1 if system.outgoing == "exp(-ikr)" else 1,
         )
-        kinds, multipoles = [], []
+        kinds, multipoles, net = [], [], []
         for source in _sources(layout):
             growth = _growth(source, layout)
             kinds.append(
@@ -175,7 +183,13 @@ class Sources(nn.ModuleList):
             for order in _MULTIPOLES if has_multipoles else ():
                 derived = _differentiated(source, layout, max(growth, 0) + order)
                 multipoles.append(PlacedSource(Fundamental(derived, *arguments), False, order))
-        super().__init__(kinds + multipoles)
+            if growth == 0 and (vectors := _cancelled_by_images(source, layout, mirrors)):
+                net.append(
+                    PlacedSource(
+                        Fundamental(replace(source, multipliers=vectors), *arguments), False, is_net=True
+                    )
+                )
+        super().__init__(kinds + multipoles + net)
 
     def __iter__(self) -> Iterator[PlacedSource]:
         return cast(Iterator[PlacedSource], super().__iter__())
@@ -205,6 +219,9 @@ class Sources(nn.ModuleList):
                 own = Poles.joined(
                     [centres, poles.select((poles.shapes < 0) & (poles.regularities > 0))], len(layout.space)
                 )
+            if each.is_net:
+                shapes, first = np.unique(poles.shapes, return_index=True)
+                own = poles.select(first[shapes >= 0])
             if each.fundamental.is_pulse:
                 own, own_rates = pulses, np.zeros(1, complex)
             if len(own.sizes):
@@ -215,7 +232,7 @@ class Sources(nn.ModuleList):
     def width(self) -> int:
         """The solutions at one pole behind the boundary, for one frequency in time."""
         return sum(
-            each.fundamental.width for each in self if not each.fundamental.is_pulse and not each.order
+            each.fundamental.width for each in self if not each.fundamental.is_pulse and each.is_at_every_pole
         )
 
 
@@ -247,6 +264,22 @@ def _growth(source: Source, layout: Layout) -> int:
     entries = [entry for vector in source.multipliers for entry in vector if entry != 0]
     order = min(min(map(sum, sp.Poly(entry, *layout.system.frequencies).monoms())) for entry in entries)
     return 2 * source.power - len(layout.space) - order
+
+
+def _cancelled_by_images(
+    source: Source, layout: Layout, mirrors: Sequence[Mirror]
+) -> tuple[tuple[sp.Expr, ...], ...]:
+    """The multipliers whose logarithm an image cancels far away, as a river's does for a well."""
+    frequencies = layout.system.frequencies
+
+    def is_odd(vector: Sequence[sp.Expr], mirror: Mirror) -> bool:
+        flip = {frequencies[mirror.axis]: -frequencies[mirror.axis]}
+        return all(
+            sp.expand(each + sign * each.xreplace(flip)) == 0
+            for each, sign in zip(vector, mirror.signs, strict=True)
+        )
+
+    return tuple(vector for vector in source.multipliers if any(is_odd(vector, mirror) for mirror in mirrors))
 
 
 def _differentiated(source: Source, layout: Layout, order: int) -> Source:

@@ -193,7 +193,7 @@ class Discretisation:
         layout, system, rates = self.layout, self.layout.system, self._rates()
         counts = [sum(len(system.conditions[k].values) for k in p.conditions) for p in self.mesh.patches]
         rows_per_point = min(filter(None, counts), default=1) * (1 + system.names.is_complex)
-        placed = [each for each in self.kernel.sources.placed if not each.order]
+        placed = [each for each in self.kernel.sources.placed if each.is_at_every_pole]
         pulses = [each for each in placed if each.fundamental.is_pulse]
         lasting = [each for each in placed if layout.time is not None and each not in pulses]
 
@@ -246,7 +246,7 @@ class Discretisation:
         owners = np.concatenate([each.poles.owners for each in self.placements]).astype(int)
         rates = np.abs(np.concatenate([each.rates for each in self.placements]).imag)
         is_cell = np.concatenate(
-            [(each.poles.shapes >= 0) & (not each.kind.order) for each in self.placements]
+            [(each.poles.shapes >= 0) & each.kind.is_at_every_pole for each in self.placements]
         )
         by_cell = np.bincount(owners, freedom_of * is_cell, mesh.owners()[-1] + len(mesh.corners))
         drawn = self._rates()

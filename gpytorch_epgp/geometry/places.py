@@ -145,18 +145,26 @@ def _box_of_ball(polynomial: sympy.Poly | None, size: int) -> ndarray:
 
 
 def _box_of_limits(system: PDESystem, condition: Condition) -> ndarray:
-    """The box (2, n) that the limits on single coordinates give, and those that are balls."""
-    size = len(system.coords)
-    boxes = [_box_of_ball(None, size)]
-    for limit in (_polynomial(system, each) for each in condition.place.limits):
-        axes = [] if limit is None else [axis for axis in range(size) if limit.degree(axis) > 0]
-        if limit is not None and limit.total_degree() == len(axes) == 1:
-            slope = limit.coeff_monomial(limit.gens[axes[0]])
-            boxes.append(_box_of_ball(None, size))
-            boxes[-1][int(bool(slope < 0)), axes[0]] = float(-limit.coeff_monomial(1) / slope)
-        elif (ball := _ball(limit)) is not None and ball[2] < 0:
-            boxes.append(_box_of_ball(limit, size))
-    return np.stack([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])
+    """The box (2, n) that the limits give as far as they are planes or balls, with any plane of the place."""
+    size, place = len(system.coords), condition.place
+    limits = [_polynomial(system, each) for each in place.limits]
+    balls = [_box_of_ball(each, size) for each in limits if (ball := _ball(each)) and ball[2] < 0]
+    boxes = np.stack([_box_of_ball(None, size), *balls])
+    box = np.stack([boxes[:, 0].max(0), boxes[:, 1].min(0)])
+    surface = None if place.surface is None else _polynomial(system, place.surface)
+    planes = [each for each in (*limits, surface, None if surface is None else -surface) if each is not None]
+    planes = [each for each in planes if each.total_degree() == 1]
+    rows = np.array([[float(each.coeff_monomial(m)) for m in (*each.gens, 1)] for each in planes]).reshape(
+        -1, size + 1
+    )
+    # Each plane bounds one coordinate once the others are bounded.
+    for *slopes, offset in np.tile(rows, (size, 1)).tolist():
+        highest = [max(slope * ends) if slope else 0.0 for slope, ends in zip(slopes, box.T, strict=True)]
+        for axis in np.flatnonzero(slopes):
+            end = -(offset + sum(np.delete(highest, axis))) / slopes[axis]
+            side = int(slopes[axis] < 0)
+            box[side, axis] = (min if side else max)(box[side, axis], end)
+    return box
 
 
 def _slant(slopes: ndarray, offset: float, window: ndarray) -> Face:

@@ -21,6 +21,7 @@ from ..observations.sensor_columns import SensorColumns, packed
 from ..observations.tables import PointReader
 from ..pde import Condition
 from ..pde.conditions import read_integrand
+from ..tables.dates import with_numbers
 
 # The rule's error should be below the first share of the integral of the modulus, or the second of the
 # field's own error bar. The third is rounding, mostly in where the boundary lies.
@@ -31,9 +32,13 @@ _POINTS_PER_SENSOR = 64  # A long sum is cut into sensors of so many points, whi
 
 def integral(model: Any, text: str, times: Any) -> tuple[Any, Any]:
     """`FieldGP.integral`."""
+    if not isinstance(text, str):
+        raise TypeError(f'An integral is an expression and a place, as in "u_n on pipe"; got {text!r}.')
     kernel = solution_kernels(model.covar_module)[0]
     system = kernel.general_system
-    conditions, stated = read_integrand(text, system.names, system.region)
+    conditions, stated = read_integrand(
+        with_numbers(text, model.system.time_axis), system.names, system.region
+    )
     if lengths := sorted(str(name) for each in conditions for name in each.lengths):
         raise ValueError(
             f'The place of "{text}" depends on {lengths[0]}, which was learned. Write its value.'

@@ -90,7 +90,7 @@ def mean_and_std(model: Any, x: Any, outputs: Any, outside: str) -> tuple[ndarra
     """`FieldGP.mean_and_std`."""
     chosen, grid, columns, names = _request(model, x, outputs, has_grids=True)
     # The two rows of a complex sensor stay together.
-    rows = grid.flatten(0, -2).unflatten(0, (-1, columns.parts))
+    rows = grid.flatten(0, -2).unflatten(0, (-1, columns.parts)).to(model.noise.device)
     is_inside = are_inside(columns.coordinates(rows), model.system, outside).to(rows.device)
 
     count = columns.rows_per_input * columns.parts

@@ -104,7 +104,7 @@ def read_data(
         weights = ValueReader(reader, grid, "weights", True).values(by_row["weights"], ["weights"])
         data, noise = with_weights(data, noise, weights)
     groups = _groups(ValueReader(reader, grid, "groups", True), by_row.get("groups"), data)
-    _note_unused(reader, [grid.table, None if y is None or torch.is_tensor(y) else table_of(y, names)])
+    _note_unused(reader, data, [grid.table, None if y is None or torch.is_tensor(y) else table_of(y, names)])
     reader.announce(stacklevel=3)
     return Data(system, data, is_complex, noise, groups, list(dict.fromkeys(reader.notes)))
 
@@ -189,7 +189,9 @@ def _record(
     along = [name for name, own in places.items() if isinstance(own, np.ndarray)]
     columns = {name: reader.numbers(own, name, f"The coordinate {name}") for name, own in places.items()}
     grid = reader.grid({name: own if name in along else own.unsqueeze(-1) for name, own in columns.items()})
-    reader.notes.append(f"Read as a record of {len(headers)} sensors, whose headers give {', '.join(along)}")
+    reader.notes.append(
+        f"Read as a record of {len(headers)} sensors, whose headers {listed(headers)} give {', '.join(along)}"
+    )
     values = stacked(
         [as_tensor(table.columns[name], f"The column {name!r}") for name in headers], "the table"
     )
@@ -227,12 +229,14 @@ def _groups(reader: ValueReader, groups: Any, data: Observations) -> list[Label]
     return label_list(labels, len(labels))
 
 
-def _note_unused(reader: PointReader, tables: Sequence[Table | None]) -> None:
+def _note_unused(reader: PointReader, data: Observations, tables: Sequence[Table | None]) -> None:
     names = [name for table in tables if table is not None for name in table.columns]
     if reader.used and (
         unused := [name for name in dict.fromkeys(names) if name not in (None, *reader.used)]
     ):
         reader.notes.append(f"Not used: {listed(unused)}")
+        if reader.time and (doubt := slips.split_times(unused)) and len(data.x.unique(dim=0)) < len(data.x):
+            reader.doubts.append(doubt)
 
 
 def check_inside(points: Tensor, system: PDESystem, what: str, remedy: str = "") -> None:

@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..tables.dates import Dates, read_dates
-from ..tables.frames import table_of
+from ..tables.frames import Table, table_of
 from ..tables.names import matched
 from ..tables.numbers import as_array
 from .arrays import as_tensor
@@ -24,6 +24,9 @@ Points = Tensor | dict[Hashable, Column]  # (N, ..., coords), or each (N, ...).
 def read_points(given: Any, what: str) -> Points:
     """Those in an array or a table. Columns of text are left out."""
     table = None if torch.is_tensor(given) else table_of(given)
+    if table is None and not torch.is_tensor(given) and (array := np.asarray(given)).dtype.kind in "OUT":
+        # Dates among numbers. Each column goes by its position.
+        table = Table(dict(enumerate(np.moveaxis(np.atleast_2d(array), -1, 0))), {})
     is_array = table is None or (len(table.columns) == 1 and hasattr(given, "name"))
     if table is None or is_array:
         points = as_tensor(given, what)
@@ -93,12 +96,20 @@ def joined(first: Points, second: Points) -> Points:
     )
 
 
-def spatial_columns(points: Points) -> Tensor:
-    """All columns of an array, and those of a table that are no times."""
-    if torch.is_tensor(points):
-        return points
-    times = matched(["t"], list(points)).values()
-    return _array({k: v for k, v in points.items() if k not in times and not isinstance(v, Dates)})
+def spatial_columns(ends: Points) -> Tensor:
+    """All columns of an array (N, 2, coords), and those of a table that are no times. Those must agree."""
+    if torch.is_tensor(ends):
+        return ends
+    times = [
+        *matched(["t"], list(ends)).values(),
+        *(name for name, own in ends.items() if isinstance(own, Dates)),
+    ]
+    if any((_values(ends[name])[:, 0] != _values(ends[name])[:, 1]).any() for name in times):
+        raise ValueError(
+            "The ends of a ray must be at one time. For an exposure use mean_along, with its duration "
+            "as the weight."
+        )
+    return _array({name: own for name, own in ends.items() if name not in times})
 
 
 def _alike(first: Points, second: Points) -> tuple[Points, Points]:

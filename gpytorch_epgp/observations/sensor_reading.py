@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..pde import EquationError, PDESystem
-from ..tables.names import arranged, matched
+from ..tables.names import arranged, matched, stem_and_unit
 from .columns import Columns
 from .sensor_columns import SensorColumns, packed
 from .sensors import UNLABELLED, Sensors
@@ -44,6 +44,10 @@ def sensor_rows(
     weights = _ordered(sensors, reader, outputs).to(points.device)
     parts = 2 if count == 2 * weights.shape[-1] else 1
     is_complex = parts == 2 and len(outputs) < count
+    if weights.is_complex() and count == weights.shape[-1]:
+        raise ValueError(
+            f"The weights are complex, but {list(outputs)} are real. Use the system's as_complex()."
+        )
     if not is_complex and (count != weights.shape[-1] or weights.is_complex()):
         raise ValueError(
             f"The sensors have {weights.shape[-1]} {'complex ' * weights.is_complex()}weights at each point, "
@@ -73,6 +77,13 @@ def _ordered(sensors: Sensors, reader: PointReader, outputs: Sequence[str]) -> T
         return sensors.weights
     found = matched(outputs, names)
     found = found if len(found) == len(names) else arranged(outputs, names, "weights")
+    axes = [
+        stem_and_unit(found[name])[0][-1:].casefold() for name in found if name not in matched(outputs, names)
+    ]
+    if set(axes) <= set("xyz") and axes != sorted(axes):
+        raise ValueError(
+            f"The weights {names} would go by position to {list(outputs)}. Give them those names."
+        )
     reader.note(found, "weights")
     return nn.functional.pad(sensors.weights, (0, 1))[
         ..., [names.index(found[k]) if k in found else -1 for k in outputs]

@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from ..categories import LabelWarning
-from ..tables.frames import table_of
+from ..tables.frames import is_series, table_of
 from .arrays import as_tensor, stacked
 from .reading_errors import label_list
 from .sensor_columns import packed
@@ -21,6 +21,7 @@ from .sensor_points import Points, blended, joined, mapped, read_points, shape_o
 from .values import index_doubt
 
 UNLABELLED = "readings"
+_FEW = 8  # A series of no more labelled weights names outputs, even if there are as many sensors.
 
 
 class Sensors:
@@ -34,7 +35,8 @@ class Sensors:
     Args:
         points: (N, Q, coords), or (N, coords) for one point each; or a table, whose columns go by name.
         weights: (N, Q, outputs), or (N, outputs); or a table by output, such as {"u": ..., "v_x": ...}.
-            They broadcast, and with one output its axis may be left out. They may be complex.
+            They broadcast, and may be complex. A flat list runs along the outputs. An array for one output
+            needs no axis for it.
         kinds: One label, or one for each sensor. Each kind has its own noise. Default: all share one.
 
     Attributes:
@@ -53,7 +55,7 @@ class Sensors:
         self.weights, self.outputs = _read_weights(weights, count, nodes)
         self.points = self.points if nodes else mapped(lambda each: each[:, None], self.points)
         self.kinds = _read_kinds(kinds, count)
-        self.index = _shared_index(points=points, weights=weights, kinds=kinds)
+        self.index = _shared_index(count, points=points, weights=weights, kinds=kinds)
 
     @classmethod
     def mean_along(
@@ -71,7 +73,7 @@ class Sensors:
     def integral_along(
         cls, start: Any, end: Any, weights: Any = 1.0, *, num_points: int = 12, kinds: Any = None
     ) -> Sensors:
-        """`mean_along` times the segment's length, as a ray reads. Its ends should be at one time."""
+        """`mean_along` times the segment's length, as a ray reads. Its ends must be at one time."""
         sensors = cls.mean_along(start, end, weights, num_points=num_points, kinds=kinds)
         ends = spatial_columns(blended(read_points(start, "start"), read_points(end, "end"), np.arange(2.0)))
         sensors.weights = sensors.weights * ends.diff(dim=1).norm(dim=-1, keepdim=True).to(
@@ -133,7 +135,7 @@ class Sensors:
         sensors.points = points
         sensors.weights = sensors.weights.to(torch.promote_types(sensors.weights.dtype, torch.float64))
         sensors.weights = sensors.weights * sensors.weights.new_tensor(sizes).unsqueeze(-1)
-        sensors.index = _shared_index(start=start, end=end, weights=weights, kinds=kinds)
+        sensors.index = _shared_index(len(sensors), start=start, end=end, weights=weights, kinds=kinds)
         return sensors
 
     def __len__(self) -> int:
@@ -160,6 +162,10 @@ class Sensors:
         first.weights, first.outputs = _joined_weights(first, second)
         first.kinds = np.concatenate([self.kinds, other.kinds])
         return first
+
+    def __radd__(self, other: int) -> Sensors:
+        """For `sum`, which starts from zero."""
+        return self if isinstance(other, int) and not other else NotImplemented
 
     def __repr__(self) -> str:
         kinds = ", ".join(dict.fromkeys(self.kinds))
@@ -214,6 +220,8 @@ def _gauss(count: int) -> tuple[ndarray, ndarray]:
 
 def _read_weights(given: Any, count: int, nodes: Sequence[int]) -> tuple[Tensor, list[Hashable] | None]:
     """The weights (N, Q, outputs) and their names, for points (N, *nodes, coords)."""
+    is_labelled = is_series(given) and all(isinstance(label, str) for label in getattr(given, "index", [0]))
+    given = dict(given.items()) if is_labelled and (len(given) != count or count <= _FEW) else given
     table, names = None if torch.is_tensor(given) else table_of(given), None
     if table is not None and not table.dims and (len(table.columns) > 1 or not hasattr(given, "name")):
         names = list(table.columns)
@@ -222,7 +230,8 @@ def _read_weights(given: Any, count: int, nodes: Sequence[int]) -> tuple[Tensor,
         )
     else:
         weights = as_tensor(given, "weights")
-        lacks_outputs = not weights.dim() or weights.shape == (count, *nodes)
+        is_by_output = isinstance(given, list | tuple) and weights.dim() == 1
+        lacks_outputs = not weights.dim() or (weights.shape == (count, *nodes) and not is_by_output)
         weights = weights.unsqueeze(-1) if lacks_outputs else weights
     weights = weights if weights.is_floating_point() or weights.is_complex() else weights.double()
     try:
@@ -242,10 +251,15 @@ def _read_kinds(kinds: Any, count: int) -> ndarray:
     return np.array([str(label) for label in label_list(kinds, count, "kinds")])
 
 
-def _shared_index(**arguments: Any) -> Any:
+def _shared_index(count: int, **arguments: Any) -> Any:
     """That of the arguments which are pandas's. It warns if they differ."""
     tables = {name: table_of(each) for name, each in arguments.items() if not torch.is_tensor(each)}
     indices = [(name, each.index) for name, each in tables.items() if each and each.index is not None]
+    indices = [
+        (name, index)
+        for name, index in indices
+        if len(index) == count and (count > _FEW or index.dtype.kind != "O")
+    ]
     for name, index in indices[1:]:
         if not index.equals(indices[0][1]):
             warnings.warn(index_doubt(indices[0][0], name), LabelWarning, stacklevel=3)

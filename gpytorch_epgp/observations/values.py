@@ -59,6 +59,9 @@ class ValueReader:
         """`values`, where `names` has the column of each output."""
         self.points.note(names, self.what)
         found = {name: self._labelled(table.column(own), table, 1, own) for name, own in names.items()}
+        missing = [name for name in outputs if name not in found]
+        if self.may_repeat and missing and not any(each.dim() for each in found.values()):
+            raise ValueError(f"{self.what} has no entry for {missing}. State it for all, or for none.")
         nothing = as_tensor(math.nan, self.what)
         return stacked([found.get(name, nothing) for name in outputs], self.what).squeeze(-1)
 

@@ -110,8 +110,6 @@ def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -
 
 def read_integrand(text: str, names: Names, region: Region | None) -> tuple[list[Condition], float | None]:
     """The expression of "k*u_n on pipe at t = 2", as a condition for each place; and the time."""
-    if not isinstance(text, str):
-        raise TypeError(f'An integral is an expression and a place, as in "u_n on pipe"; got {text!r}.')
     body, time = text, None
     if names.time is not None:
         pattern = (

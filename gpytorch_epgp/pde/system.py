@@ -10,7 +10,7 @@ from sympy.polys.matrices import DomainMatrix
 
 from ..algebra import Components, checked_components, decompose, position_symbols
 from ..regions import Region
-from ..tables.dates import TimeAxis
+from ..tables.dates import TimeAxis, with_numbers
 from .conditions import Condition, Wall, read_conditions
 from .definition import Definition, as_list, define, load, parameter_text, parameter_values
 from .equations import exact_matrix, read_components, read_equations, read_outputs
@@ -138,7 +138,8 @@ class PDESystem:
         self._matrix = exact_matrix(self._rows, self._names).applyfunc(rationalise)
         self._given = read_components(definition, self._names)
         self._region = Region.from_dict(definition.region) if definition.region else None
-        self._conditions = tuple(read_conditions(definition.conditions, self._names, self._region))
+        texts = [with_numbers(text, self.time_axis) for text in definition.conditions]
+        self._conditions = tuple(read_conditions(texts, self._names, self._region))
         periods = read_periods(definition.periodic, self._conditions, self._names)
         self._flats = list(
             flat_conditions(self._conditions, self._region, list(periods.periods), self._names)

@@ -21,7 +21,9 @@ _UNITS = {
     "week": 7 * 86_400 * 10**9,
     "a yr year": 36_525 * 864 * 10**9,  # The Julian year.
 }
-_ISO = r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+_ISO = (
+    r"(\d{4})[-/](\d\d)[-/](\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?)(?: ?(Z|UTC|[-+]\d\d(?::?\d\d)?))?)?"
+)
 
 
 class Dates(NamedTuple):
@@ -48,6 +50,8 @@ class TimeAxis(NamedTuple):
 
     def numbers(self, dates: Dates) -> ndarray:
         durations = dates.values
+        if np.isnat(durations).all():
+            return np.full(durations.shape, np.nan)
         if not dates.are_durations:
             if self.zero is None:
                 raise ValueError(
@@ -55,7 +59,7 @@ class TimeAxis(NamedTuple):
                     "from measured dates. Otherwise give the system time_zero=, or pass numbers or durations."
                 )
             zero = self._zero()
-            if (zero.zone is None) != (dates.zone is None) and not np.isnat(durations).all():
+            if (zero.zone is None) != (dates.zone is None):
                 raise ValueError(
                     f"These dates have {'a' if dates.zone else 'no'} time zone, and time zero is "
                     f"{self.zero}. Give all dates their zone, or none."
@@ -74,6 +78,21 @@ class TimeAxis(NamedTuple):
         zero = read_dates(self.zero, "time_zero")
         assert zero is not None
         return zero
+
+
+def with_numbers(text: str, axis: TimeAxis | None) -> str:
+    """`text` with each date in it replaced by its time. Else 2024-03-31 would be a difference."""
+
+    def number(match: re.Match[str]) -> str:
+        if axis is None or axis.zero is None:
+            raise ValueError(
+                f'"{text}" holds a date. Give the system time_unit= and time_zero=, or write a number.'
+            )
+        dates = read_dates(match[0], "The text")
+        assert dates is not None
+        return f"({float(axis.numbers(dates))!r})"
+
+    return re.sub(rf"(?<![\w.])(?=\d{{4}}-\d\d-\d\d(?![\d.])){_ISO}", number, text)
 
 
 def nanoseconds(unit: Any) -> int:
@@ -126,6 +145,8 @@ def read_dates(values: Any, name: str) -> Dates | None:
 def _one_date(entry: Any, name: str) -> Dates | None:
     if isinstance(entry, str):
         return _parsed(entry.strip(), name)
+    if hasattr(entry, "to_timestamp"):
+        raise ValueError(f"{name} holds periods, such as {entry}. Turn them into dates with to_timestamp().")
     if isinstance(entry, dt.time):
         raise ValueError(f"{name} holds times of day, such as {entry}. Join them with their dates.")
     if hasattr(entry, "to_numpy") and is_date(entry):  # Those of pandas keep their nanoseconds.

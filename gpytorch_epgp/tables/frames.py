@@ -11,7 +11,7 @@ import numpy as np
 
 from .names import matched
 
-_POSITION = r"(?:(\w+)\s*=\s*)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*[a-zµμ]{0,2}"
+_POSITION = r"(?:(\w+)\s*=\s*)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([a-zµμ]{0,2})"
 
 
 class Table(NamedTuple):
@@ -136,6 +136,10 @@ def unstacked(
     parts = [re.fullmatch(_POSITION, str(header).strip()) for header in headers]
     if not all(part and part[1] in (None, name) for part in parts):
         return None
+    if len(units := {part[3] for part in parts if part} - {""}) > 1:
+        raise ValueError(
+            f"The sensors' positions are in several units, {sorted(units)}. Write them all in the equation's."
+        )
     positions = [float(part[2]) for part in parts if part]
     is_named = bool(by_header) or all(part and part[1] for part in parts)
     if not is_named and min(positions) in (0, 1) and (np.diff(np.sort(positions)) == 1).all():

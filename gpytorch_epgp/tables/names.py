@@ -6,7 +6,17 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 
 _TIME_NAMES = ("t", "time")
-_TIME_SYNONYMS = ("t", "time", "times", "date", "datetime", "date_time", "date time", "timestamp")
+_TIME_SYNONYMS = (
+    "t",
+    "time",
+    "times",
+    "date",
+    "datetime",
+    "date_time",
+    "date time",
+    "date/time",
+    "timestamp",
+)
 _UNIT = (
     r"(?:[pnuµμmckMG]?(?:m|s|Pa|T|V|A|Hz|N|W|K|g|Gal|rad|bar)|fT|deg[CF]?|°?[CF]|sec(?:ond)?s?|min(?:ute)?s?"
     r"|h|hrs?|hours?|d|days?|yrs?|years?|px|ft|in|UTC|utc|per)[23]?"
@@ -95,6 +105,10 @@ def file_hint(found: Sequence[Hashable]) -> str:
     separators = [mark for mark in ";\t,|" if any(mark in name for name in texts)]
     if separators and len(found) == 1:
         return f"Read the file with the separator {separators[0]!r}, or skip its title row if that is one."
+    if sum(bool(re.match(r"\W*\d", str(name))) for name in found) > 1:
+        return (
+            'Headers that are positions must be numbers such as 0.3 or "x = 1", with the times down the rows.'
+        )
     is_blank = [not name.strip() or bool(re.match(r"Unnamed: |_duplicated_", name)) for name in texts]
     if (len(found) == 1 and " " in "".join(texts).strip()) or 0 < len(texts) - 1 <= sum(is_blank):
         return "The header may be a title row. Skip that when you read the file, and check the separator."

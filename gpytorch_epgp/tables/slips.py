@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 from numpy import ndarray
@@ -13,6 +13,20 @@ from .names import stem_and_unit
 
 _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 _CHANGING_MONTHS, _LAST_CHANGING_HOUR = (3, 4, 9, 10, 11), 4
+_PARTS_OF_DAYS = (
+    "hour",
+    "hours",
+    "hr",
+    "hh",
+    "minute",
+    "minutes",
+    "min",
+    "second",
+    "seconds",
+    "sec",
+    "time",
+    "clock",
+)
 _LENGTHS = ("nm", "um", "µm", "mm", "cm", "m", "km", "in", "ft")
 
 
@@ -80,9 +94,19 @@ def packed_dates(times: ndarray) -> str:
         if (is_date & (day % 100 > 0) & (day % 100 < 32)).all():
             return (
                 f"The times, such as {known[0]:.0f}, look like dates, but are read as numbers. Convert them, "
-                'as in pd.to_datetime(column, format="%Y%m%d").'
+                f'as in pd.to_datetime(column, format="{"%Y%m%d%H%M%S"[: 6 + digits]}").'
             )
     return ""
+
+
+def split_times(unused: Sequence[Hashable]) -> str:
+    """For readings that share their place and time: a column of hours may have been meant to part them."""
+    parts = [name for name in unused if stem_and_unit(name)[0].casefold() in _PARTS_OF_DAYS]
+    return (
+        f"Some readings share their time, and the column {parts[0]!r} is not used. Add it to the times."
+        if parts
+        else ""
+    )
 
 
 def mixed_units(columns: Mapping[str, Hashable], time: str | None, time_unit: str | None) -> str:

@@ -14,6 +14,7 @@ from gpytorch_epgp import (
     EPGPKernel,
     MeasureKernel,
     PDESystem,
+    Sensors,
     SEPGPKernel,
     SolutionMean,
     SourceKernel,
@@ -167,6 +168,17 @@ def test_fit_predict_and_save(name, default, tmp_path):
         loaded = load(tmp_path / "model.pt")
     for twin in (loaded.to(device), model.to(default)):
         assert np.allclose(twin.mean_and_std(new), (mean, deviation), rtol=1e-3, atol=1e-6)
+
+
+def test_sensors_and_integrals():
+    x = (0.4 + 0.6 * torch.rand(24, 2)).to(AWAY)
+    sensors, y = Sensors.mean_along(x, x + 0.05, num_points=2), harmonic(x + 0.025)
+    known = ["u = constant on core", "integral(u_n) = -6 on core"]
+    for system in (systems.laplace(2), laplace(RING, *known)):
+        model = fit(system, sensors, y, noise_std=0.3).update(x[:2], harmonic(x[:2]), noise_std=0.3)
+        assert model(sensors).mean.device == model.sample_functions(2)(sensors).device == AWAY
+        assert model.integral("u at x = 0.7 for 0.6 < y < 0.8")[0] == pytest.approx(0.08, abs=0.05)
+    assert fit_batch(systems.laplace(2), sensors, y[None]).predict(x, "u_x").mean.device == AWAY
 
 
 def test_conditions_alone_and_arrays_go_to_the_default_device():

@@ -55,6 +55,8 @@ def laplace(region, conditions, **options):
         (CUBE - Ball(x=0, y=0, radius=0.5), "x*nx + y*ny + z*nz on boundary", 3 * (8 - PI / 2)),
         (CUBE, "1 at x + y + z = 0", 3 * math.sqrt(3)),
         (Ball(x=0, y=0, z=0, radius=2), "1 on boundary for z > 0.7", 4 * PI * 1.3),
+        (Box(), "1 inside for 0 < x < 10 and 0 < y < x", 50),
+        (Box(), "ny at y = x for 0 < y < 1", 1),
         (Box(z=(0, None)), "1 at z = 0 for x^2 + y^2 < 4", 4 * PI),
     ],
 )
@@ -178,3 +180,17 @@ def test_bad_integrals(text, message):
 def test_bad_totals(text, message):
     with pytest.raises(EquationError, match=message):
         laplace(RING, text)
+
+
+def test_a_well_beside_a_river_draws_all_its_water_from_it():
+    region = Box(x=(0, None)) - Ball(x=200, y=0, radius=50, name="well")
+    known = ["u = 0 at x = 0", "u = constant on well", "integral(u_n) = 3 on well"]
+    model, focus = fit(systems.laplace(2, region=region, conditions=known)), math.sqrt(200**2 - 50**2)
+    assert model.mean_and_std([[100, 0]])[0] == pytest.approx(
+        3 / (2 * PI) * math.log((focus + 100) / (focus - 100)), rel=1e-7
+    )
+    assert_exact(model.integral("u_n at x = 0 for -100 < y < 100"), -6 / PI * math.atan(100 / focus))
+    x = torch.tensor([260.0, -200]) + 400 * torch.rand(20, 2)
+    y = ((x + torch.tensor([focus, 0])).norm(dim=1) / (x - torch.tensor([focus, 0])).norm(dim=1)).log()
+    measured = fit(systems.laplace(2, region=region, conditions=known[0]), x, y + 1e-3 * torch.randn(20))
+    assert_exact(measured.integral("u_n on well"), 2 * PI, 0.02)

@@ -181,6 +181,12 @@ def test_tables_go_by_name(model):
     assert np.allclose(fit(FLOW, sensors, ALONG_SIGHT).mean_and_std(NEW), model.mean_and_std(NEW))
     vorticity = model.mean_and_std(Sensors(NEW, {"v_x": 1, "u_y": -1}))
     assert np.allclose(vorticity, model.mean_and_std(NEW, "v_x - u_y"))
+    for weights in (pd.Series({"v": 1, "u": 0}), [0, 1]):
+        assert np.allclose(
+            model.mean_and_std(sum([Sensors(NEW[:2], weights)])), model.mean_and_std(NEW[:2], "v")
+        )
+    with pytest.raises(ValueError, match="by position"):
+        model.predict(Sensors(NEW, {"ny": 1, "nx": 0}))
     with pytest.warns(LabelWarning, match="different indices"):
         Sensors(table, table[["v", "u"]][::-1])
 
@@ -206,6 +212,7 @@ def test_botorch_asks_for_points(model, botorch):
         (lambda: Sensors(POINTS, SIGHT, kinds=["a"]), "one label for each"),
         (lambda: Sensors.mean_along(POINTS, POINTS[:5]), "Both ends"),
         (lambda: Sensors.mean_along(POINTS, POINTS, num_points=0), "whole number"),
+        (lambda: Sensors.integral_along({"x": 0, "t": 0}, {"x": 1, "t": 1}), "one time"),
         (lambda: RADAR + Sensors(POINTS), "same outputs"),
         (lambda: fit(FLOW, Sensors(POINTS), NOISE), "outputs="),
         (lambda: fit(FLOW, RADAR), "readings"),

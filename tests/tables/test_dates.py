@@ -66,7 +66,9 @@ def test_the_model_keeps_its_zero(model, tmp_path):
     assert model.integral("u inside for 0.2 < x < 1", second) == pytest.approx(
         model.integral("u at t = 7/24 for 0.2 < x < 1")
     )
-    exposure = Sensors.mean_along({"x": 0.5, "t": ZONED[0]}, {"x": 0.5, "t": second})
+    spans = ("2024-10-26 20:30+02:00 < t < 2024-10-27T01:30Z", "0 < t < 7/24")
+    assert np.allclose(*(model.integral(f"u at x = 0.5 for {span}") for span in spans))
+    exposure = Sensors.mean_along({"x": 0.5, "t": ZONED[0]}, [0.5, second])
     assert np.allclose(
         model.mean_and_std(exposure), model.mean_and_std(Sensors.mean_along([0.5, 0], [0.5, 7 / 24]))
     )
@@ -99,6 +101,9 @@ def test_plots_show_dates(model):
         (lambda: read(FRAME.assign(t=NAIVE.astype(str))), "time_unit="),
         (lambda: read(FRAME.assign(t=[*NAIVE[:9], *ZONED[9:]]), system=DATED), "with and without a zone"),
         (lambda: EPGPKernel(DATED)(FRAME.assign(t=NAIVE)), "time_zero="),
+        (lambda: systems.heat(1, time_unit="s", conditions="u = 0 at t = 2024-10-26"), "holds a date"),
+        (lambda: read(FRAME.assign(t=NAIVE)[:0], system=DATED), "no data"),
+        (lambda: read(pd.DataFrame({"t": TS, "0.3 m": TS, "60 cm": TS})), "several units"),
         (lambda: systems.heat(1, time_unit="month"), "one of"),
         (lambda: systems.heat(1, time_zero="2024-01-01"), "needs time_unit"),
         (lambda: systems.laplace(2, time_unit="s"), "called t or time"),
@@ -114,6 +119,11 @@ def test_a_local_clock_that_changes_warns(start):
     times = pd.date_range(start, periods=12, freq="h", tz="Europe/Berlin").tz_localize(None)
     with pytest.warns(LabelWarning, match="clocks change"):
         read({"t": times, "x": 0.5}, TS, DATED)
+
+
+def test_hours_in_a_column_of_their_own_warn():
+    with pytest.warns(LabelWarning, match="'Hour' is not used"):
+        read(FRAME[["x", "u"]].assign(date=NAIVE.dt.floor("D"), Hour=NAIVE.dt.hour), system=DATED)
 
 
 def logger_files():
