@@ -19,7 +19,7 @@ from .pde import PDESystem
 from .tables.frames import table_of
 from .tables.names import matched
 
-_OPTIONS = ("outputs", "learn", "noise", "noise_std", "robust", "discrepancy")
+_OPTIONS = ("outputs", "learn", "noise", "noise_std", "robust", "discrepancy", "widen")
 
 
 class PDERegressor(RegressorMixin, BaseEstimator):
@@ -37,6 +37,7 @@ class PDERegressor(RegressorMixin, BaseEstimator):
         random_state: A whole number or a `RandomState`, which seeds the frequencies.
         noise_std: The known noise as a deviation.
         discrepancy: Whether the readings have a smooth error too.
+        widen: Whether to widen error bars that fall short of the errors of held-out sensors.
 
     Attributes:
         model_: The `FieldGP`, with `summary()`, `params` and all else.
@@ -60,14 +61,15 @@ class PDERegressor(RegressorMixin, BaseEstimator):
         random_state: int | np.random.RandomState | None = 0,
         noise_std: Any = None,
         discrepancy: bool = False,
+        widen: bool = True,
     ) -> None:
         self.system, self.outputs, self.learn = system, outputs, learn
         self.noise, self.robust, self.random_state = noise, robust, random_state
-        self.noise_std, self.discrepancy = noise_std, discrepancy
+        self.noise_std, self.discrepancy, self.widen = noise_std, discrepancy, widen
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of earlier releases lack some attributes."""
-        earlier = {"noise_std": None, "discrepancy": False} | (
+        earlier = {"noise_std": None, "discrepancy": False, "widen": True} | (
             {"outputs_": state["outputs"]} if "model_" in state else {}
         )
         super().__setstate__(earlier | state)

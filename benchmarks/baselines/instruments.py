@@ -95,3 +95,16 @@ def optimal_interpolation(survey: Survey) -> Prediction:
         return alignment * ((-distances / logs[0].exp()).exp() + logs[1].exp())
 
     return by_evidence(survey, covariance, [[length, 0.0], [length - 2, 0.0]])
+
+
+def matern_of_sensors(survey: Survey) -> Prediction:
+    """Independent components, each with Matérn's kernel of smoothness 3/2 and a length for each coordinate."""
+    points, weights = survey.sensors.points.flatten(0, 1), survey.sensors.weights
+    gaps = ((points[:, None] - points) / points.std(0)).square()
+    alignment = torch.einsum("iqk,jpk->iqjp", weights, weights)
+
+    def covariance(logs: Tensor) -> Tensor:
+        distances = (3 * gaps @ (-2 * logs).exp()).clamp_min(1e-14).sqrt()
+        return (alignment * ((1 + distances) * (-distances).exp()).view_as(alignment)).sum((1, 3))
+
+    return by_evidence(survey, covariance, [[start] * points.shape[1] for start in (-1.5, 0.0)])

@@ -38,8 +38,8 @@ def _warns(model: FieldGP) -> bool:
 def _share_of_checks(problem: Problem) -> tuple[Score, FieldGP, float]:
     review, seconds = api.review, []
 
-    def timed_review(*arguments: Any) -> Any:
-        report, taken = timed(lambda: review(*arguments))
+    def timed_review(*arguments: Any, **options: Any) -> Any:
+        report, taken = timed(lambda: review(*arguments, **options))
         seconds.append(taken)
         return report
 

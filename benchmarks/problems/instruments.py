@@ -10,7 +10,7 @@ from torch import Tensor
 from gpytorch_epgp import PDESystem, Sensors, systems
 from gpytorch_epgp.regions import Ball, Box
 
-from .measured import read_columns
+from .measured import quarter, read_columns
 from .problem import choose_rows
 
 HEAD_CENTRE, _HEAD_RADIUS = (0.0015, 0.0182, -0.0101), 0.08
@@ -47,7 +47,11 @@ def meg(folder: str | Path, split: int) -> Survey:
     head = Ball(radius=_HEAD_RADIUS, **dict(zip("xyz", HEAD_CENTRE, strict=True)))
     sites, y = torch.cat([coils, pairs])[:, -2:].T
     return Survey(
-        f"MEG, {response}", systems.magnetostatic(3, region=Box() - head), sensors, y, _quarter(sites, split)
+        f"MEG, {response}",
+        systems.magnetostatic(3, region=Box() - head),
+        sensors,
+        y,
+        quarter(sites, split).numpy(),
     )
 
 
@@ -66,12 +70,5 @@ def radar(folder: str | Path, split: int) -> Survey:
     x, bearings, y = table[:, :2], table[:, 2].deg2rad(), table[:, 3]
     sensors = Sensors(x, torch.stack([bearings.sin(), bearings.cos()], 1))
     return Survey(
-        f"radar, {hour} h", systems.divergence_free(2), sensors, y, _quarter((x / 12).floor(), split)
+        f"radar, {hour} h", systems.divergence_free(2), sensors, y, quarter((x / 12).floor(), split).numpy()
     )
-
-
-def _quarter(labels: Tensor, seed: int) -> np.ndarray:
-    """The rows with a random quarter of the `labels`."""
-    numbers = labels.unique(dim=0, return_inverse=True)[1]
-    count = int(numbers.max()) + 1
-    return torch.isin(numbers, choose_rows(count, count // 4, torch.Generator().manual_seed(seed))).numpy()

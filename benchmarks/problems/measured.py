@@ -13,6 +13,11 @@ from . import equations
 from .problem import Problem, choose_rows
 
 WALKS = ("library", "eight", "mall", "square")
+# From its tip, in pixels. It is model-labelled, from the map of displacements.
+CRACK = (
+    *((1350, 960), (1410, 945), (1500, 955), (1600, 940), (1680, 928)),
+    *((1760, 965), (1810, 985), (1850, 1008), (1910, 1012)),
+)
 
 _SECONDS_PER_DAY = 86400.0
 _GLACIER_START = datetime(2014, 11, 16, tzinfo=timezone.utc).timestamp()
@@ -32,6 +37,13 @@ def read_columns(path: Path, names: list[str], **wanted: Container[str]) -> Tens
         return torch.tensor([[float(row[name]) for name in names] for row in rows], dtype=torch.float64)
 
 
+def quarter(labels: Tensor, seed: int) -> Tensor:
+    """Which rows have a random quarter of the `labels` (N, ...)."""
+    numbers = labels.unique(dim=0, return_inverse=True)[1]
+    count = int(numbers.max()) + 1
+    return torch.isin(numbers, choose_rows(count, count // 4, torch.Generator().manual_seed(seed)))
+
+
 def glacier(
     folder: str | Path,
     *,
@@ -39,10 +51,11 @@ def glacier(
     millimetres: bool = False,
     borehole: int = 248,
     days: tuple[float, float] = (0, math.inf),
+    held_out: Sequence[float] = (1, 2),
 ) -> Problem:
     """Ice temperature in degrees Celsius in borehole 247 or 248 of Rikha Samba Glacier, Nepal.
 
-    Uses every second of `days`, and depths from 0.5 m; the sensors at 1 m and 2 m are the test set.
+    Uses every second of `days`, and depths from 0.5 m; the sensors at `held_out` metres are the test.
     Depth x is in metres and time t in days unless the options say otherwise. ``kappa`` is 0.09 m^2/day, a
     finite difference estimate, converted to the chosen units.
 
@@ -53,7 +66,7 @@ def glacier(
     number, depth, time, _ = table.T
     is_used = (number == borehole) & (time % 2 == 0) & (time >= days[0]) & (time < days[1]) & (depth >= 0.5)
     _, depth, time, y = table[is_used].T
-    test = (depth == 1) | (depth == 2)
+    test = torch.isin(depth, depth.new_tensor(held_out))
     metre = 1000.0 if millimetres else 1.0
     day, start = (_SECONDS_PER_DAY, _GLACIER_START) if unix_seconds else (1.0, 0.0)
     x = torch.stack([depth * metre, start + time * day], -1)
@@ -151,11 +164,62 @@ def gps(folder: str | Path, seed: int) -> Problem:
     """
     columns = ["east_km", "north_km", "ve_mm_yr", "vn_mm_yr"]
     x, y = read_columns(Path(folder) / "gps_elastic_sheet.csv", columns).split(2, -1)
-    squares = (x / 25).floor().unique(dim=0, return_inverse=True)[1]
-    count = int(squares.max()) + 1
-    test = torch.isin(squares, choose_rows(count, count // 4, torch.Generator().manual_seed(seed)))
+    test = quarter((x / 25).floor(), seed)
     system = ["u_xx + u_yy/4 + 3*v_xy/4 + f = 0", "v_yy + v_xx/4 + 3*u_xy/4 + g = 0"]
     return Problem(f"GPS, split {seed}", system, "x y", "u v f g", {}, x[~test], y[~test], x[test], y[test])
+
+
+def gravity(folder: str | Path, seed: int) -> Problem:
+    """The Bouguer anomaly of the Bushveld in mGal, in metres. A random quarter of the squares of 20 km is the test.
+
+    Data: NOAA NCEI, prepared by Fatiando a Terra, public domain.
+    """
+    table = read_columns(
+        Path(folder) / "gravity_laplace.csv", ["east_m", "north_m", "height_m", "bouguer_mGal"]
+    )
+    x, y, test = table[:, :3], table[:, 3], quarter((table[:, :2] / 20e3).floor(), seed)
+    system = [f"{equations.laplacian(3)} = 0"]
+    return Problem(f"gravity, split {seed}", system, "x y z", "u", {}, x[~test], y[~test], x[test], y[test])
+
+
+def horn_plane(folder: str | Path, plane: int, megahertz: int) -> Problem:
+    """The horn of `horn`, from one plane to every fourth beyond it. The two fields are the complex parts."""
+    columns = [
+        "plane",
+        "x_mm",
+        "y_mm",
+        "z_inferred_mm",
+        *(f"{part}_s12_{megahertz}MHz" for part in ("re", "im")),
+    ]
+    table = read_columns(Path(folder) / "horn_nearfield_helmholtz.csv", columns)
+    steps = table[:, 0] - plane
+    data = (*table[steps == 0, 1:].split(3, -1), *table[(steps > 0) & (steps % 4 == 0), 1:].split(3, -1))
+    params = {"k": 2 * math.pi * megahertz * 1e6 / _LIGHT_SPEED_MM_PER_S}
+    return Problem(
+        f"horn, plane {plane}, {megahertz} MHz", [equations.HELMHOLTZ_3D], "x y z", "u", params, *data
+    )
+
+
+def crack(folder: str | Path, seed: int) -> Problem:
+    """Displacements around the `CRACK` in an aluminium plate, in pixels, from 600 random points.
+
+    The test is 2000 others, and a square ahead of the tip. Points within 30 pixels of the crack are left out.
+
+    Data: Koko and Marrow (2025), doi:10.1016/j.softx.2025.102231, MIT licence.
+    """
+    table = read_columns(Path(folder) / "dic_crack_elasticity.csv", ["x_px", "y_px", "u_px", "v_px"])
+    corners, shares = table.new_tensor(CRACK), torch.linspace(0, 1, 30).to(table)[:, None, None]
+    table = table[
+        torch.cdist(table[:, :2], corners[:-1].lerp(corners[1:], shares).flatten(0, 1)).amin(1) > 30
+    ]
+    is_ahead = (table[:, :2] - corners[0] + table.new_tensor([150, 0])).abs().amax(1) < 75
+    others = table[~is_ahead]
+    others = others[choose_rows(len(others), 2600, torch.Generator().manual_seed(seed))]
+    data = (*others[:600].split(2, -1), *torch.cat([others[600:], table[is_ahead]]).split(2, -1))
+    system = [
+        f"{u}_{x}{x} + (1 - nu)/2*{u}_{y}{y} + (1 + nu)/2*{v}_xy = 0" for u, v, x, y in ("uvxy", "vuyx")
+    ]
+    return Problem(f"crack, split {seed}", system, "x y", "u v", {"nu": 0.321}, *data)
 
 
 def room_spectrum(folder: str | Path) -> tuple[Tensor, Tensor]:

@@ -38,18 +38,16 @@ class _Features:
 
     def __call__(self, x: Tensor, index: Tensor | None, *tensors: Tensor) -> Tensor:
         nodes, params, shifts, length, gains = (each.double() for each in tensors)
-        pieces = []
-        for piece in x.split(max(1, _CHUNK_ENTRIES // len(nodes)), -2):
+        pieces, step = [], max(1, _CHUNK_ENTRIES // len(nodes))
+        for number, piece in enumerate(x.split(step, -2)):
             values = self.fundamental(piece, nodes, params, shifts, length)
+            if index is not None:
+                own = index[..., number * step : (number + 1) * step, None, None, None]
+                values = values.gather(-3, own.expand(*values.shape[:-3], 1, *values.shape[-2:]))
             values = (values - values[..., :1] if self.is_relative else values) * gains[..., None, None, :, :]
             parts = [values.real, values.imag][: self.fundamental.parts] if values.is_complex() else [values]
             pieces.append(parts[0] if len(parts) == 1 else torch.cat(parts, -2))
-        values = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -4)
-        if index is None:
-            return values
-        return values.gather(
-            -3, index[..., None, None, None].expand(*values.shape[:-3], 1, *values.shape[-2:])
-        )
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -4)
 
 
 class PlacedSource(LoadingHooks, nn.Module):

@@ -18,6 +18,7 @@ from ..linalg.ridge import Ridge
 from ..observations.measurements import Observations
 from ..spectral.tensors import nonzero
 
+CHANCE = 1e-3  # A finding that noise alone gives more often than this is no finding.
 BLOCK_ROWS = 1500  # Larger sets are held out within random blocks of this size.
 _PATTERN_ROWS = 400
 _PATTERN_LENGTHS = (0.6, 1.5, 4.0)  # In mean distances between the points.
@@ -57,16 +58,21 @@ class HeldOut:
 
     def errors(self, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each reading less its prediction from the other readings, or groups; and that error's deviation."""
-        errors, variances = self.weights / self.spare_rows, 1 / self.spare_rows
-        for group in [] if groups is None else groups.unique():
-            members = groups == group
-            upper = torch.linalg.qr(self.root[:, members], "r").R
-            inverse = torch.linalg.solve_triangular(upper, identity(len(upper), upper), upper=True)
-            errors[members], variances[members] = (
-                inverse @ (inverse.T @ self.weights[members]),
-                inverse.square().sum(1),
-            )
-        return errors * self.noise, variances.sqrt() * self.noise
+        errors, loadings = held_out_errors(self.root, self.weights, groups)
+        return errors * self.noise, loadings.norm(dim=0) * self.noise
+
+    def excess(self, groups: Tensor | None) -> tuple[float, float]:
+        """The mean square of the errors, in their own deviations; and the chance of one so large.
+
+        The errors of a group move together. So their sum of squares is taken to be chi-squared, with the
+        freedom that gives it the right variance (Satterthwaite, 1946).
+        """
+        errors, loadings = held_out_errors(self.root, self.weights, groups)
+        deviations = loadings.norm(dim=0)
+        directions = loadings / deviations
+        freedom = len(errors) ** 2 / float((directions.T @ directions).square().sum())
+        excess = float((errors / deviations).square().mean())
+        return excess, float(gammaincc(freedom / 2, freedom * excess / 2))
 
     def outliers(self, spreads: Tensor) -> Tensor:
         """Which measurements are outliers. The worst is set aside first, so that it blames no neighbour."""
@@ -112,6 +118,19 @@ class HeldOut:
         kernels += [(axis, line.to(squares)) for axis, line in lines if line.sum() > 3 * len(line)]
         chances = [(_score_test(precision, weights, kernel * is_same), axis) for axis, kernel in kernels]
         return min(chances, key=lambda entry: entry[0])
+
+
+def held_out_errors(root: Tensor, weights: Tensor, groups: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The errors (N,) for P = root' root and a = `weights`; and a root (k, N) of their joint covariance."""
+    diagonal = root.square().sum(0).clamp_min(1e-300)
+    errors, loadings = weights / diagonal, root / diagonal
+    for group in [] if groups is None else groups.unique():
+        members = groups == group
+        basis, upper = torch.linalg.qr(root[:, members])
+        inverse = torch.linalg.solve_triangular(upper, identity(len(upper), upper), upper=True)
+        errors[members] = inverse @ (inverse.T @ weights[members])
+        loadings[:, members] = basis @ inverse.T
+    return errors, loadings
 
 
 def are_outliers(errors: Tensor, deviations: Tensor, spreads: Tensor) -> Tensor:

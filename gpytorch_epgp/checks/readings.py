@@ -14,11 +14,12 @@ from .. import categories
 from ..kernels.composite import solution_kernels
 from ..observations.measurements import Observations
 from .extrapolation import RUNAWAY
-from .held_out import BLOCK_ROWS, HeldOut, gross_values, spreads_of
+from .held_out import BLOCK_ROWS, CHANCE, HeldOut, gross_values, spreads_of
+from .layout import layout_of
 from .noise_floor import noise_floor
+from .plain_gp import affordable, gain_from_breaking_the_equations
 from .report import Check, Finding
 
-_CHANCE = 1e-3  # A finding that noise alone gives more often than this is no finding.
 _LEAST_VALUES = 8  # With fewer, there is nothing to judge an output's held-out errors by.
 _USELESS = 0.7  # A held-out error of this share of the data's deviation explains less than half its variance.
 _LARGE_DISCREPANCY = 0.5  # Of the data's deviation. Beyond it, the equations no longer lead.
@@ -32,7 +33,8 @@ _LARGE_PRIOR = 30.0  # Only a prior of this many times the data's size can hide 
 _TRIALS_PER_GROUP = 3  # The errors of one group move together, and count as no more than this.
 _MIDPOINTS = 64  # The field's size is probed at so many places between the points.
 _MISSED_CONDITION = 1e-2  # Of the data's deviation.
-_GROSS_MISS = 1.0  # Outliers are worth a warning once they miss by this many of the data's deviations.
+_GROSS_MISS = 1.0  # In the data's deviations.
+_GAIN_THAT_MATTERS = 1.1  # In the held-out error.
 _LEAST_SPARE = 1e-3  # Where a model follows every reading, what it leaves is rounding.
 _NAMED_ROWS = 12
 _NAMED_SHARE = 0.25  # Outliers bend the fit, so only those this large beside the worst can be named.
@@ -52,6 +54,7 @@ class ReadingChecks:
         errors, deviations: Those of their held-out predictions.
         misfits: What the model leaves of each output, as a deviation, with its freedom allowed for.
         suspects: The rows that `outliers` has named.
+        has_heavy_tails: Whether some of them miss grossly, though the others' errors outweigh theirs.
     """
 
     def __init__(
@@ -87,6 +90,7 @@ class ReadingChecks:
         squares = data.per_output((residual / data.scales).square()) * self.counts
         self.misfits = (squares / self.spare.clamp_min(_LEAST_SPARE)).sqrt().nan_to_num(0)
         self.suspects: list[int] = []
+        self.has_heavy_tails = False
 
     def findings(self) -> list[Finding]:
         runs = (
@@ -101,6 +105,7 @@ class ReadingChecks:
             (self.held_out_error, categories.PoorPredictionWarning),
             (self.outputs, categories.IgnoredOutputWarning),
             (self.coverage, categories.OverconfidenceWarning),
+            (self.gaps, categories.OverconfidenceWarning),
             (self.runaway, categories.RunawayFieldWarning),
         )
         return [(check, category) for run, category in runs if (check := run()) is not None]
@@ -150,21 +155,22 @@ class ReadingChecks:
             listed = f"Left out: {row_list(self.left_out)}." if self.left_out else "None."
             return Check("outliers", listed)
         data, everything = self.data, self.everything
-        sizes = (
-            self.held_out.outliers(self.spreads)
-            * self.held_out.errors()[0].abs()
-            / self.spreads[data.outputs]
-        )
+        misses = self.held_out.errors()[0].abs() / self.spreads[data.outputs]
+        sizes = self.held_out.outliers(self.spreads) * misses
         found = data.points[sizes > _NAMED_SHARE * sizes.max()]
         is_gross = bool(sizes.max() > _GROSS_MISS)
+        do_lead = bool(misses[misses > _GROSS_MISS].norm() > misses[misses <= _GROSS_MISS].norm())
+        self.has_heavy_tails = is_gross and not do_lead
         if len(everything.values) > len(data.values) and (gross := gross_values(everything)).any():
-            found, is_gross = torch.cat([found, everything.points[gross]]), True
+            found, is_gross, do_lead = torch.cat([found, everything.points[gross]]), True, True
         self.suspects = (found // data.columns.parts).unique().tolist()
         if not self.suspects:
             return Check("outliers", "None.")
         finding = f"The other measurements contradict {row_list(self.suspects)}, counted from 0."
         if not is_gross:
             return Check("outliers", f"{finding} It is by little, and may be a sharp feature of the field.")
+        if not do_lead:
+            return Check("outliers", f"{finding} They make up less than half of the held-out error.")
         advice = "If these readings are right, the field has a source or an edge near them."
         return Check("outliers", finding, f"Set fill values to NaN, or pass robust=True. {advice}")
 
@@ -174,7 +180,7 @@ class ReadingChecks:
         stated = used if self.stated is None else self.stated.sqrt()
         squares = self.spare * (self.misfits / used).square()
         chances = torch.as_tensor(gammaincc(self.spare.cpu().numpy() / 2, squares.cpu().numpy() / 2)).to(used)
-        reached = torch.where(chances < _CHANCE, self.misfits.maximum(used), used)
+        reached = torch.where(chances < CHANCE, self.misfits.maximum(used), used)
         failed = (reached > _NOISE_FACTOR * stated + _ROUNDING * self.spreads) & (self.counts > 0)
         if self.stated is None:
             failed &= ~self.is_exact & (self.misfits > _NEGLIGIBLE * self.spreads)
@@ -230,21 +236,33 @@ class ReadingChecks:
             )
         chance, axis = self.held_out.pattern(self.kernel.space.frame.unit)
         left = f"What is left over, a deviation of {self._named(self.misfits)},"
-        if not chance < _CHANCE:
+        if not (chance < CHANCE or self.has_heavy_tails):
             return Check("misfit", f"{left} looks like noise.")
         if (self.misfits <= _FINE_DETAIL * self.spreads).all() and self._are_free():
             return Check("misfit", f"{left} is finer detail than the fit holds. The equations allow it.")
+        if chance < CHANCE:
+            finding = f"{left} has a pattern that noise gives with a chance of {max(chance, 1e-99):.0g}."
+            if axis is not None:
+                finding += f" It is alike along {self.data.columns.coords[axis]}, as a sensor's offset is."
+        else:
+            finding = f"{left} has heavier tails than noise."
+        if (gain := self._gain()) is not None:
+            if gain <= _GAIN_THAT_MATTERS:
+                return Check(
+                    "misfit", f"{finding} A field that may break the equations predicts hardly better."
+                )
+            finding += f" A field that may break the equations predicts {gain:.2g} times better."
         advice = "For offsets of sensors pass groups=, and for other smooth errors, discrepancy=True."
-        along = (
-            ""
-            if axis is None
-            else f" It is alike along {self.data.columns.coords[axis]}, as a sensor's offset is."
+        return Check(
+            "misfit", f"The equations disagree with the data. {finding}", f"{self._remedies()} {advice}"
         )
-        finding = (
-            f"The equations disagree with the data. {left} has a pattern that noise gives with a chance of "
-            f"{max(chance, 1e-99):.0g}, so the error bars are too narrow.{along}"
-        )
-        return Check("misfit", finding, f"{self._remedies()} {advice}")
+
+    def _gain(self) -> float | None:
+        """By how much the held-out error falls if the equations may be broken, where that can be told."""
+        if (some := affordable(self.data, self.recent)) is None:
+            return None
+        held_out = self.held_out if some is self.data else HeldOut(self.model, some)
+        return gain_from_breaking_the_equations(self.model, held_out, self.spreads)
 
     def _are_free(self) -> bool:
         """Whether no values of the measured outputs could contradict the equations."""
@@ -308,9 +326,27 @@ class ReadingChecks:
         count, share = len(is_inside), float(is_inside.double().mean())
         trials = min(_TRIALS_PER_GROUP * self.num_groups, count) if self.has_groups else count
         finding = f"{share:.0%} of {count} held-out measurements lie inside their 95% intervals."
-        if share >= _LOW_COVERAGE or bdtr(math.ceil(share * trials), trials, 0.95) > _CHANCE:
+        if share >= _LOW_COVERAGE or bdtr(math.ceil(share * trials), trials, 0.95) > CHANCE:
             return Check("coverage", finding)
         return Check("coverage", finding, f"The error bars are too narrow. {self._remedies()}")
+
+    def gaps(self) -> Check | None:
+        """Between fixed sensors or lines, a reading has no close neighbour to be predicted from."""
+        layout = layout_of(self.data, self.kernel)
+        if self.has_groups or layout.groups is None:
+            return None
+        errors, deviations = self.held_out.errors(layout.groups)
+        is_inside = errors.abs() <= 1.96 * deviations + _ROUNDING * self.spreads[self.data.outputs]
+        share = float(is_inside.double().mean())
+        finding = (
+            f"With each {layout.name} held out in turn, the error is "
+            f"{self._named(self.data.per_output(errors.square()).sqrt())}, and {share:.0%} of the "
+            "measurements lie inside their 95% intervals."
+        )
+        if share >= _LOW_COVERAGE or not self.held_out.excess(layout.groups)[1] < CHANCE:
+            return Check("gaps", finding)
+        advice = f"The error bars are too narrow. For offsets of sensors pass groups=. {self._remedies()}"
+        return Check("gaps", finding, advice)
 
     def runaway(self) -> Check | None:
         if (

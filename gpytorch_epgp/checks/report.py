@@ -36,7 +36,7 @@ class Report(NamedTuple):
         spreads: The deviation of each output's data, less the mean.
         tolerance: The misfit of the conditions that was asked for.
         copies: The rows whose values were set aside as copies of earlier ones.
-        notes: How the tables were read, where that was not plain.
+        notes: How the tables were read, where that was not plain; and whether error bars were widened.
     """
 
     checks: list[Check]

@@ -31,6 +31,7 @@ from .parameters import standard_errors
 from .region_fit import RegionFit
 from .robust import train_robustly
 from .task import Fitted, Request
+from .widening import widened
 
 _DISCREPANCY_FREQUENCIES = (128, 320)  # One for each point, within this range.
 _QUIET_SECONDS = 3.0
@@ -47,6 +48,7 @@ def fit(
     robust: bool = False,
     groups: Any = None,
     discrepancy: bool = False,
+    widen: bool = True,
     tolerance: float | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -72,6 +74,8 @@ def fit(
         groups: A label for each row, such as its sensor; or the name of a column. Each group has an
             unknown offset in each output, and the checks hold out whole groups.
         discrepancy: Whether the readings have a smooth error that need not solve the equations.
+        widen: Whether a learned noise and all error bars are widened, if they fall short of the errors of
+            held-out sensors or lines. That needs a system, and no `groups` or `discrepancy`.
         tolerance: The misfit, as a share of the field's size, to which conditions are met where they cannot
             hold exactly. Default: 1e-9 where that is cheap, rising to 1e-4 for the largest problems.
         seed: Seeds the random frequencies. torch's global random state is not used.
@@ -91,7 +95,7 @@ def fit(
         >>> model(torch.rand(5, 2)).mean.shape
         torch.Size([5])
     """
-    for name, value in (("robust", robust), ("discrepancy", discrepancy)):
+    for name, value in (("robust", robust), ("discrepancy", discrepancy), ("widen", widen)):
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {value!r}.")
     if tolerance is not None and not 0 < finite(tolerance, "tolerance") < 1:
@@ -136,6 +140,13 @@ def fit(
         else:
             fitted = train(data)
         bar.close()
+        notes = list(given.notes)
+        is_prior_given = isinstance(target, Kernel) or {"variance_prior", "variance_constraint"} & set(
+            kernel_options
+        )
+        if widen and known_noise is None and errors is None and not is_prior_given:
+            fitted, done = widened(fitted, data)
+            notes += done
         model = fitted.model(data)
         model.is_complex, model.fit_options = given.is_complex, trainer.stored_options
         model.param_errors = standard_errors(solution_kernels(fitted.kernel)[0], fitted.covariance)
@@ -144,7 +155,7 @@ def fit(
         report, findings = review(
             model, known_noise, tolerance, left_out, copies, was_variance=noise is not None
         )
-        model.report = report._replace(notes=given.notes)
+        model.report = report._replace(notes=notes)
         announce(findings, stacklevel=2)
     return model
 

@@ -29,6 +29,7 @@ _FIT_OPTIONS = {
     "robust",
     "groups",
     "discrepancy",
+    "widen",
     "tolerance",
     "seed",
     "progress",

@@ -219,8 +219,8 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         """Whether the weights are conditioned on boundary points, which gives them a mean."""
         return False
 
-    def conditioned_mean(self, coordinates: Tensor) -> Tensor:
-        """The outputs (..., N, outputs) that this adds to the particular solution."""
+    def conditioned_mean(self, coordinates: Tensor, index: Tensor | None = None) -> Tensor:
+        """The outputs (..., N, outputs) that this adds to the particular solution; one, with an `index`."""
         raise NotImplementedError
 
     def follow_step(self, number: int) -> None:

@@ -131,13 +131,13 @@ class SolutionMean(Mean):
         for exponent, polynomial in zip(self.exponents, self.polynomials, strict=True):
             wave = (offsets * exponent(params)).sum(-1, keepdim=True).exp()
             total = total + (polynomial([*offsets.unbind(-1), *params]) * wave).real
-        if kernel.is_conditioned:
-            total = total + kernel.conditioned_mean(coordinates)
         readings = self.constant_outputs()
         if readings is not None:
             total = total + self.constant.unsqueeze(-2) @ readings
         if index is not None:
             total = total.gather(-1, index.expand(total.shape[:-1]).unsqueeze(-1))
+        if kernel.is_conditioned:
+            total = total + kernel.conditioned_mean(coordinates, index)
         return total.squeeze(-1).to(dtype)
 
 

@@ -24,7 +24,7 @@ from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .measure import MeasureKernel
 from .placement import built_on_host
 
-_CHUNK_ENTRIES = 2**22
+_CHUNK_ENTRIES = 2**19  # Of points times features. Each output has so many.
 _FLATTENING = 0.5  # The measure that nodes are drawn from ends too sharply to be a prior for them.
 _SOURCE_SHARE = 1 / 8
 _SOLUTION_BUFFERS = ("centre_bits", "root_bits", "solved_at_bits", "moved_bits")
@@ -185,10 +185,9 @@ class RegionKernel(MeasureKernel):
     def constants(self, context: Context) -> list[Basis]:
         return []
 
-    def conditioned_mean(self, coordinates: Tensor) -> Tensor:
-        """The outputs (..., N, outputs) that the conditions add to the particular solution."""
+    def conditioned_mean(self, coordinates: Tensor, index: Tensor | None = None) -> Tensor:
         basis = self._combined(from_bits(self.centre_bits).unsqueeze(-1), self.context())
-        return basis.evaluate(coordinates, None, *basis.tensors)[..., 0, 0]
+        return basis.evaluate(coordinates, index, *basis.tensors)[..., 0, 0]
 
     def _combined(self, coefficients: Tensor, context: Context) -> Basis:
         combinations, tensors = _combinations([make(context) for make in self._blocks()])

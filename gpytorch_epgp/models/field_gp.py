@@ -285,10 +285,14 @@ class FieldGP(LoadingHooks, GrowingGP):
             offsets = offsets * self.errors.scales.outer(self.errors.deviations("offset"))
         return dict(zip(self.errors.labels, offsets.squeeze(-1), strict=False))
 
-    def summary(self) -> Summary:
-        """The equations, parameters, noise, prior and checks. Print it, or show it in a notebook."""
+    def summary(self, compare: bool = True) -> Summary:
+        """The equations, parameters, noise, prior and checks. Print it, or show it in a notebook.
+
+        With `compare` it trains a GP that lacks the equations, in up to a few seconds, and gives the
+        held-out errors of both.
+        """
         self._require_single("summary")
-        return summary_of(self)
+        return summary_of(self, compare and self.report is not None)
 
     def __repr__(self) -> str:
         checks = ""

@@ -7,13 +7,18 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..bases.families import AtRest
+from ..checks.held_out import BLOCK_ROWS, HeldOut
+from ..checks.layout import layout_of
+from ..checks.plain_gp import PlainGP, affordable
 from ..checks.radiation import radiates
 from ..checks.report import Check
 from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SolutionKernel, SourceKernel
+from ..kernels.composite import solution_kernels
 from ..observations.reading_errors import ReadingErrors
 from ..pde import PDESystem
 
@@ -58,7 +63,7 @@ class Summary:
         return f"<table>{''.join(rows)}</table>"
 
 
-def summary_of(model: Any) -> Summary:
+def summary_of(model: Any, compare: bool) -> Summary:
     """That of a `FieldGP`."""
     names, report = model.columns.names(model.outputs), model.report
     errors = error_lines(model.errors, names, model.offsets) if model.errors else ()
@@ -69,6 +74,7 @@ def summary_of(model: Any) -> Summary:
         ("Parameters", parameter_lines(model.params, model.param_errors)),
         ("Noise", [noise, *errors] if model.train_targets.isfinite().any() else []),
         ("Prior", [prior_line(model.covar_module)]),
+        ("Gain", gain_lines(model) if compare else []),
     ]
     return Summary(sections, [] if report is None else report.checks)
 
@@ -81,6 +87,26 @@ def data_line(model: Any) -> str:
         if columns is columns.of_points
         else f"{count} values from sensors of {what}"
     )
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def gain_lines(model: Any) -> list[str]:
+    """The held-out error beside that of a GP without the equations, on the same readings."""
+    if not model.train_targets.isfinite().any():
+        return ["Without measurements there is nothing to compare."]
+    if (data := affordable(model.measured.at_most(BLOCK_ROWS))) is None:
+        return ["The sensors have too many points each for a comparison with a plain GP."]
+    layout = layout_of(data, solution_kernels(model.covar_module)[0])
+    ours, plain = (
+        data.per_output(errors.square()).sqrt()
+        for errors in (HeldOut(model, data).errors(layout.groups)[0], PlainGP(data).errors(layout.groups))
+    )
+    names = model.columns.names(model.outputs)
+    lines = [f"Errors of {len(data.values)} values, with each {layout.name} held out in turn:"]
+    for output in data.outputs.unique().tolist():
+        lines.append(f"  {names[output]}: {ours[output]:.3g}, and {plain[output]:.3g} for a plain Matérn GP")
+    return lines
 
 
 def time_lines(system: PDESystem) -> list[str]:

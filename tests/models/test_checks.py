@@ -169,8 +169,8 @@ def test_summary_gives_what_was_fitted(data):
     assert f"kappa = {model.params['kappa']:.6g} ±" in str(summary)
     assert f"u: {model.noise.sqrt().item():.3g}" in str(summary)
     assert PDESystem(summary.sections["Equations"], "x t", "u", {"kappa": 0.1}).as_read() == HEAT.as_read()
-    assert list(summary.sections) == ["Equations", "Data", "Parameters", "Noise", "Prior", "Checks"]
-    assert summary._repr_html_().count("<tr>") == 6
+    assert list(summary.sections) == ["Equations", "Data", "Parameters", "Noise", "Prior", "Gain", "Checks"]
+    assert summary._repr_html_().count("<tr>") == 7
     assert len(repr(model)) < 100
 
 
