@@ -98,7 +98,7 @@ def optimal_interpolation(survey: Survey) -> Prediction:
 
 
 def matern_of_sensors(survey: Survey) -> Prediction:
-    """Independent components, each with Matérn's kernel of smoothness 3/2 and a length for each coordinate."""
+    """Independent components, with Matérn's kernel of smoothness 3/2 and a length for each coordinate."""
     points, weights = survey.sensors.points.flatten(0, 1), survey.sensors.weights
     gaps = ((points[:, None] - points) / points.std(0)).square()
     alignment = torch.einsum("iqk,jpk->iqjp", weights, weights)

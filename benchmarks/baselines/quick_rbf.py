@@ -62,7 +62,7 @@ class QuickRBF:
 
 
 class QuickMatern(QuickRBF):
-    """The same with Matérn's kernel of smoothness 3/2. Larger sets are trained on `_TRAINING_ROWS` of theirs."""
+    """The same with Matérn's kernel of smoothness 3/2, trained on at most `_TRAINING_ROWS` rows."""
 
     starts, evaluations = (0.2, 1.0), 40
 

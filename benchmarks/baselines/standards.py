@@ -120,7 +120,7 @@ def elastic_spline(problem: Problem) -> Prediction:
 
 
 def heat_between_sensors(problem: Problem) -> Prediction:
-    """The heat equation between the two sensors around each test depth, from a spline through the first readings."""
+    """The heat equation between the sensors around each test depth, from a spline of the first readings."""
     x, y, wanted = problem.x.numpy(), problem.y.numpy(), problem.x_test.numpy()
     depths, times = np.unique(x[:, 0]), np.unique(x[:, 1])
     records = np.stack([np.interp(times, x[x[:, 0] == each, 1], y[x[:, 0] == each]) for each in depths], 1)

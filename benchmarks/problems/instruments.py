@@ -11,7 +11,6 @@ from gpytorch_epgp import PDESystem, Sensors, systems
 from gpytorch_epgp.regions import Ball, Box
 
 from .measured import quarter, read_columns
-from .problem import choose_rows
 
 HEAD_CENTRE, _HEAD_RADIUS = (0.0015, 0.0182, -0.0101), 0.08
 _BASELINE = 0.0168  # Between the two loops of a planar gradiometer, in metres.

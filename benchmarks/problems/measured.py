@@ -170,7 +170,7 @@ def gps(folder: str | Path, seed: int) -> Problem:
 
 
 def gravity(folder: str | Path, seed: int) -> Problem:
-    """The Bouguer anomaly of the Bushveld in mGal, in metres. A random quarter of the squares of 20 km is the test.
+    """The Bouguer anomaly of the Bushveld in mGal, over metres. The test is a quarter of the 20 km squares.
 
     Data: NOAA NCEI, prepared by Fatiando a Terra, public domain.
     """
