@@ -33,7 +33,7 @@ class PDERegressor(RegressorMixin, BaseEstimator):
         outputs: What `y` measures. Default: the fields.
         learn: The parameters to learn.
         noise: The known noise variance.
-        robust: Whether to leave outliers out.
+        robust: Whether to leave outliers out. Default: only gross ones that spoil the fit.
         random_state: A whole number or a `RandomState`, which seeds the frequencies.
         noise_std: The known noise as a deviation.
         discrepancy: Whether the readings have a smooth error too.
@@ -57,7 +57,7 @@ class PDERegressor(RegressorMixin, BaseEstimator):
         outputs: str | Sequence[str] | None = None,
         learn: str | Sequence[str] | None = None,
         noise: Any = None,
-        robust: bool = False,
+        robust: bool | None = None,
         random_state: int | np.random.RandomState | None = 0,
         noise_std: Any = None,
         discrepancy: bool = False,

@@ -48,7 +48,7 @@ class Belief:
         if getattr(model.covar_module, "excess_variances", None) is not None:
             self.plain = copy.deepcopy(self.field)
             self.plain.covar_module.set_excess(self.field.noise[:0])
-        self.has_discrepancy = model.errors is not None and len(model.errors.frequency_bits) > 0
+        self.has_discrepancy = model.errors is not None and model.errors.has_discrepancy
         columns = model.columns.of_points
         self.x = self.field.train_inputs[0][:0, : columns.width]
         self.y = self.noise = self.x.new_empty(0, columns.rows_per_input)

@@ -119,8 +119,8 @@ class FieldModel(Model, FantasizeMixin):
         else:
             index = field.columns.of_points.split(x)[1]
             noise = self.noise.expand(x.shape[-2], -1) if index is None else self.noise[index].unsqueeze(-1)
-        if field.errors is not None and field.errors.labels:
-            noise = noise + field.errors.new_offset_variances(x, None).unflatten(-1, noise.shape[-2:])
+        if field.errors is not None:
+            noise = noise + field.errors.unshared_variances(x, None).unflatten(-1, noise.shape[-2:])
         return noise
 
     def _widened(self, values: Tensor, fill: float) -> Tensor:

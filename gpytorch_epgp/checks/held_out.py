@@ -45,7 +45,7 @@ class HeldOut:
         values, ones = model.mean_module.residual(data).values / self.noise, torch.ones_like(self.noise)
         self.prior_root, self.values = root, values
         ridge = Ridge(root, values, torch.ones_like(root[0]), ones[:1])
-        self.root, self.weights = ridge.whiten(ones.diag()), ridge.residual
+        self.root, self.weights, self.loss = ridge.whiten(ones.diag()), ridge.residual, ridge.loss
 
     @cached_property
     def precision(self) -> Tensor:
@@ -58,8 +58,17 @@ class HeldOut:
 
     def errors(self, groups: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each reading less its prediction from the other readings, or groups; and that error's deviation."""
+        if groups is None:
+            diagonal = self.root.square().sum(0).clamp_min(1e-300)
+            return self.weights / diagonal * self.noise, diagonal.rsqrt() * self.noise
         errors, loadings = held_out_errors(self.root, self.weights, groups)
         return errors * self.noise, loadings.norm(dim=0) * self.noise
+
+    def loss_of(self, members: Tensor) -> Tensor:
+        """The negative log density of these readings given all others, up to a constant."""
+        upper = torch.linalg.qr(self.root[:, members], "r").R
+        whitened = torch.linalg.solve_triangular(upper.T, self.weights[members, None], upper=False)
+        return whitened.square().sum() / 2 - upper.diagonal().abs().log().sum()
 
     def excess(self, groups: Tensor | None) -> tuple[float, float]:
         """The mean square of the errors, in their own deviations; and the chance of one so large.

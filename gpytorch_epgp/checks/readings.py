@@ -15,10 +15,10 @@ from ..kernels.composite import solution_kernels
 from ..observations.measurements import Observations
 from .extrapolation import RUNAWAY
 from .held_out import BLOCK_ROWS, CHANCE, HeldOut, gross_values, spreads_of
-from .layout import layout_of
 from .noise_floor import noise_floor
 from .plain_gp import affordable, gain_from_breaking_the_equations
 from .report import Check, Finding
+from .sampling import sampling_of
 
 _LEAST_VALUES = 8  # With fewer, there is nothing to judge an output's held-out errors by.
 _USELESS = 0.7  # A held-out error of this share of the data's deviation explains less than half its variance.
@@ -34,7 +34,7 @@ _TRIALS_PER_GROUP = 3  # The errors of one group move together, and count as no 
 _MIDPOINTS = 64  # The field's size is probed at so many places between the points.
 _MISSED_CONDITION = 1e-2  # Of the data's deviation.
 _GROSS_MISS = 1.0  # In the data's deviations.
-_GAIN_THAT_MATTERS = 1.1  # In the held-out error.
+GAIN_THAT_MATTERS = 1.1  # In the held-out error.
 _LEAST_SPARE = 1e-3  # Where a model follows every reading, what it leaves is rounding.
 _NAMED_ROWS = 12
 _NAMED_SHARE = 0.25  # Outliers bend the fit, so only those this large beside the worst can be named.
@@ -106,6 +106,7 @@ class ReadingChecks:
             (self.outputs, categories.IgnoredOutputWarning),
             (self.coverage, categories.OverconfidenceWarning),
             (self.gaps, categories.OverconfidenceWarning),
+            (self.flatness, categories.ExtrapolationWarning),
             (self.runaway, categories.RunawayFieldWarning),
         )
         return [(check, category) for run, category in runs if (check := run()) is not None]
@@ -247,7 +248,7 @@ class ReadingChecks:
         else:
             finding = f"{left} has heavier tails than noise."
         if (gain := self._gain()) is not None:
-            if gain <= _GAIN_THAT_MATTERS:
+            if gain <= GAIN_THAT_MATTERS:
                 return Check(
                     "misfit", f"{finding} A field that may break the equations predicts hardly better."
                 )
@@ -271,7 +272,7 @@ class ReadingChecks:
 
     def discrepancy(self) -> Check | None:
         """A discrepancy can take up any misfit, and so would hide a wrong equation from the other checks."""
-        if self.model.errors is None or not len(self.model.errors.frequency_bits):
+        if self.model.errors is None or not self.model.errors.has_discrepancy:
             return None
         sizes = self.model.errors.deviations("discrepancy")
         finding = (
@@ -321,9 +322,13 @@ class ReadingChecks:
             "outputs", finding, "Check its unit, its sign and its column, or state its noise with noise=."
         )
 
+    def _covered(self, errors: Tensor, deviations: Tensor) -> float:
+        """The share of held-out `errors` inside their 95% intervals."""
+        is_inside = errors.abs() <= 1.96 * deviations + _ROUNDING * self.spreads[self.data.outputs]
+        return float(is_inside.double().mean())
+
     def coverage(self) -> Check:
-        is_inside = self.errors.abs() <= 1.96 * self.deviations + _ROUNDING * self.spreads[self.data.outputs]
-        count, share = len(is_inside), float(is_inside.double().mean())
+        count, share = len(self.errors), self._covered(self.errors, self.deviations)
         trials = min(_TRIALS_PER_GROUP * self.num_groups, count) if self.has_groups else count
         finding = f"{share:.0%} of {count} held-out measurements lie inside their 95% intervals."
         if share >= _LOW_COVERAGE or bdtr(math.ceil(share * trials), trials, 0.95) > CHANCE:
@@ -332,21 +337,31 @@ class ReadingChecks:
 
     def gaps(self) -> Check | None:
         """Between fixed sensors or lines, a reading has no close neighbour to be predicted from."""
-        layout = layout_of(self.data, self.kernel)
-        if self.has_groups or layout.groups is None:
+        if self.has_groups or (sampling := sampling_of(self.data, self.kernel)).groups is None:
             return None
-        errors, deviations = self.held_out.errors(layout.groups)
-        is_inside = errors.abs() <= 1.96 * deviations + _ROUNDING * self.spreads[self.data.outputs]
-        share = float(is_inside.double().mean())
+        errors, deviations = self.held_out.errors(sampling.groups)
+        share = self._covered(errors, deviations)
         finding = (
-            f"With each {layout.name} held out in turn, the error is "
+            f"With each {sampling.name} held out in turn, the error is "
             f"{self._named(self.data.per_output(errors.square()).sqrt())}, and {share:.0%} of the "
             "measurements lie inside their 95% intervals."
         )
-        if share >= _LOW_COVERAGE or not self.held_out.excess(layout.groups)[1] < CHANCE:
+        if share >= _LOW_COVERAGE or not self.held_out.excess(sampling.groups)[1] < CHANCE:
             return Check("gaps", finding)
         advice = f"The error bars are too narrow. For offsets of sensors pass groups=. {self._remedies()}"
         return Check("gaps", finding, advice)
+
+    def flatness(self) -> Check | None:
+        """No held-out reading says how well the field is carried off a plane that holds them all."""
+        low, high = self.everything.all_coordinates.aminmax(dim=0)
+        names = [name for name, a, b in zip(self.data.columns.coords, low, high, strict=True) if a == b]
+        if not names:
+            return None
+        finding = (
+            f"All points have the same {' and '.join(names)}. Elsewhere the field and its error bars rest on "
+            "the equations alone, which no check can test there."
+        )
+        return Check("reach", finding)
 
     def runaway(self) -> Check | None:
         if (

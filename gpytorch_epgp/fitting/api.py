@@ -11,16 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
 from tqdm import tqdm
 
 from ..checks.review import announce, review
 from ..kernels.composite import solution_kernels
 from ..models.field_gp import FieldGP
 from ..observations.copies import copied_rows
-from ..observations.measurements import Observations
 from ..observations.reading import Data, read_data
-from ..observations.reading_errors import Label, ReadingErrors
 from ..observations.sensor_reading import outputs_for
 from ..observations.sensors import Sensors
 from ..observations.tables import PointReader
@@ -29,11 +26,9 @@ from ..regions.base import finite
 from .choice import checked_options, choose_trainer, region_fit
 from .parameters import standard_errors
 from .region_fit import RegionFit
-from .robust import train_robustly
-from .task import Fitted, Request
-from .widening import widened
+from .remedies import Training, row_numbers
 
-_DISCREPANCY_FREQUENCIES = (128, 320)  # One for each point, within this range.
+_VARIANCE_OPTIONS = frozenset({"variance_prior", "variance_constraint"})
 _QUIET_SECONDS = 3.0
 
 
@@ -45,7 +40,7 @@ def fit(
     noise: Any = None,
     noise_std: Any = None,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     groups: Any = None,
     discrepancy: bool = False,
     widen: bool = True,
@@ -71,11 +66,14 @@ def fit(
         noise_std: The same as a standard deviation.
         weights: One for each row. Its noise variance is divided by it, and zero leaves it out.
         robust: Whether the noise is heavy-tailed: readings that the others contradict are left out.
+            Default: only where gross ones spoil the fit, and with a warning.
         groups: A label for each row, such as its sensor; or the name of a column. Each group has an
-            unknown offset in each output, and the checks hold out whole groups.
-        discrepancy: Whether the readings have a smooth error that need not solve the equations.
+            unknown offset in each output, and the checks hold out whole groups. Default: fixed sensors get
+            offsets where those clearly help. False: no offsets.
+        discrepancy: Whether the readings have a smooth error that need not solve the equations. With
+            fixed sensors or lines it is kept only if it clearly helps to predict them.
         widen: Whether a learned noise and all error bars are widened, if they fall short of the errors of
-            held-out sensors or lines. That needs a system, and no `groups` or `discrepancy`.
+            held-out sensors or lines. That needs a system.
         tolerance: The misfit, as a share of the field's size, to which conditions are met where they cannot
             hold exactly. Default: 1e-9 where that is cheap, rising to 1e-4 for the largest problems.
         seed: Seeds the random frequencies. torch's global random state is not used.
@@ -95,7 +93,11 @@ def fit(
         >>> model(torch.rand(5, 2)).mean.shape
         torch.Size([5])
     """
-    for name, value in (("robust", robust), ("discrepancy", discrepancy), ("widen", widen)):
+    for name, value in (
+        ("robust", False if robust is None else robust),
+        ("discrepancy", discrepancy),
+        ("widen", widen),
+    ):
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {value!r}.")
     if tolerance is not None and not 0 < finite(tolerance, "tolerance") < 1:
@@ -108,7 +110,13 @@ def fit(
     )
     with torch.inference_mode(False), torch.no_grad(), bar:
         if x is None and y is None:
-            wishes = (noise, noise_std, weights, groups, kernel_options.get("learn") or None)
+            wishes = (
+                noise,
+                noise_std,
+                weights,
+                None if groups is False else groups,
+                kernel_options.get("learn") or None,
+            )
             if robust or discrepancy or any(each is not None for each in wishes):
                 raise ValueError("learn, noise, robust, groups and discrepancy need measurements, x and y.")
             if isinstance(kernel_options.get("domain"), Mapping) and isinstance(system_or_kernel, PDESystem):
@@ -119,50 +127,32 @@ def fit(
             return model
         if x is None:
             raise TypeError("y needs the points x at which it was measured.")
-        by_row = {"noise": noise, "noise_std": noise_std, "weights": weights, "groups": groups}
+        labels = None if groups is False else groups
+        by_row = {"noise": noise, "noise_std": noise_std, "weights": weights, "groups": labels}
         target, given = _with_data(system_or_kernel, x, y, kernel_options, by_row)
-        trainer = choose_trainer(target, kernel_options, tolerance, seed, bar.update)
-        data, known_noise = given.measured, given.noise
-        errors = _reading_errors(data, given.groups, discrepancy)
-        is_copy = copied_rows(data)
-        data = data.without(is_copy.unsqueeze(-1))
-
-        def train(data: Observations) -> Fitted:
-            request = Request(
-                data.at_most(data.y.numel()), known_noise, seed, bar.update, copy.deepcopy(errors)
-            )
-            return (trainer.copy() if robust else trainer).trained(request)
-
-        left_out = None
-        if robust:
-            fitted, excluded = train_robustly(data, train)
-            data, left_out = data.without(excluded), _numbers(excluded.any(1), data)
-        else:
-            fitted = train(data)
+        is_prior_given = isinstance(target, Kernel) or not _VARIANCE_OPTIONS.isdisjoint(kernel_options)
+        is_copy = copied_rows(given.measured)
+        training = Training(
+            trainer=choose_trainer(target, kernel_options, tolerance, seed, bar.update),
+            data=given.measured.without(is_copy.unsqueeze(-1)),
+            is_complex=given.is_complex,
+            known_noise=given.noise,
+            may_widen=bool(widen) and given.noise is None and not is_prior_given,
+            tolerance=tolerance,
+            seed=seed,
+            tick=bar.update,
+            copies=row_numbers(is_copy, given.measured),
+            was_variance=noise is not None,
+        )
+        outcome = training.best(robust, given.groups, groups is None, bool(discrepancy))
         bar.close()
-        notes = list(given.notes)
-        is_prior_given = isinstance(target, Kernel) or {"variance_prior", "variance_constraint"} & set(
-            kernel_options
-        )
-        if widen and known_noise is None and errors is None and not is_prior_given:
-            fitted, done = widened(fitted, data)
-            notes += done
-        model = fitted.model(data)
-        model.is_complex, model.fit_options = given.is_complex, trainer.stored_options
-        model.param_errors = standard_errors(solution_kernels(fitted.kernel)[0], fitted.covariance)
-        model.set_param_covariance(fitted.covariance)
-        copies = _numbers(is_copy, data)
-        report, findings = review(
-            model, known_noise, tolerance, left_out, copies, was_variance=noise is not None
-        )
-        model.report = report._replace(notes=notes)
-        announce(findings, stacklevel=2)
+        model, covariance = outcome.model, outcome.fitted.covariance
+        model.fit_options = training.trainer.stored_options
+        model.param_errors = standard_errors(solution_kernels(model.covar_module)[0], covariance)
+        model.set_param_covariance(covariance)
+        model.report = outcome.report._replace(notes=[*given.notes, *outcome.notes])
+        announce(outcome.findings, stacklevel=2)
     return model
-
-
-def _numbers(chosen: Tensor, data: Observations) -> list[int]:
-    """Those of the `chosen` rows of `data`, as the user counts them."""
-    return (chosen.nonzero().flatten() // data.columns.parts).unique().tolist()
 
 
 def _is_watched() -> bool:
@@ -221,12 +211,3 @@ def _solved(on_region: RegionFit) -> FieldGP:
     model = FieldGP(x, x.new_full((1, kernel.columns.rows_per_input), math.nan), kernel).eval()
     model.is_complex = kernel.system.names.is_complex
     return model
-
-
-def _reading_errors(
-    data: Observations, labels: list[Label] | None, discrepancy: bool
-) -> ReadingErrors | None:
-    if labels is None and not discrepancy:
-        return None
-    least, most = _DISCREPANCY_FREQUENCIES
-    return ReadingErrors(data.columns, labels, min(max(len(data.x), least), most) if discrepancy else 0)

@@ -226,7 +226,12 @@ class Evidence:
         penalty = float(self.task.noise_penalty(log_noise[: self.num_outputs], self.scatter))
         if self.given is not None:
             penalty += _LOOSENESS_COST * math.log(float(self._noise(log_noise)[-1]) / self.given.least_noise)
-        return penalty + self.variances.penalty() - self.params.log_prior()
+        return penalty + self.variances.penalty() - self._log_prior()
+
+    def _log_prior(self) -> float:
+        """That of the raw parameters."""
+        errors = self.task.errors
+        return self.params.log_prior() - (0.0 if errors is None else float(errors.penalty()))
 
     def _by_variances(self, point: Point) -> _Slopes:
         jacobian, weights = self.variances.jacobian().repeated(point.rows.widths), point.weights
@@ -271,7 +276,7 @@ class Evidence:
 
     def _by_parameters(self, point: Point) -> _Slopes:
         """Their information is Gauss-Newton's matrix, with the weights projected out."""
-        gradient, curvature = log_prior_derivatives(self.params.log_prior, self.parameters, point.noise)
+        gradient, curvature = log_prior_derivatives(self._log_prior, self.parameters, point.noise)
         changes, weights = point.rows.values.outer(gradient), point.weights
         for k, slope in enumerate(point.rows.slopes):
             gradient[k] += point.ridge.slope(*slope)

@@ -78,6 +78,8 @@ class Objective(nn.Module):
         loss = (sum(noisy.inv_quad_logdet(residual[:, None], logdet=True)) + rows * math.log(2 * math.pi)) / 2
         for _, module, prior, closure, _ in self.kernel.named_priors():
             loss = loss - prior.log_prob(closure(module)).sum()
+        if self.errors is not None:
+            loss = loss + self.errors.penalty()
         for parameter, start, free_mean in self._cauchy:
             change = parameter - start
             loss = loss + (change - free_mean * change.mean()).square().log1p().sum()

@@ -31,6 +31,7 @@ from ..observations.profile import SCAN_ROWS
 from ..observations.reading import check_inside, read_data
 from ..observations.reading_errors import ReadingErrors, label_list
 from ..observations.sensor_columns import SensorColumns
+from ..observations.sensor_offsets import errors_for
 from ..observations.sensors import Sensors
 from ..observations.tables import as_points
 from ..pde import PDESystem
@@ -140,7 +141,7 @@ class FieldGP(LoadingHooks, GrowingGP):
     def __call__(self, x: Any, groups: Any = None, **kwargs: Any) -> MultivariateNormal:
         x, numbers = self.checked(x), None
         if groups is not None:
-            if self.errors is None or not self.errors.labels:
+            if self.errors is None or not self.errors.has_labelled_rows:
                 raise ValueError("This model has no groups. Pass groups= to fit.")
             labels = label_list(groups, x.shape[-2] // self.columns.parts)
             numbers = self.errors.numbers(labels).repeat_interleave(self.columns.parts).to(x.device)
@@ -222,9 +223,7 @@ class FieldGP(LoadingHooks, GrowingGP):
             cross = as_exact(self._with_data(x))
             cross = cross + low_rank_product(features, errors.training_features(train_x).to(features))
             mean, covariance = self.prediction_strategy.exact_prediction(mean, covariance, cross)
-        if errors.labels:
-            covariance = covariance.add_diagonal(errors.new_offset_variances(x, groups).to(mean))
-        return like(field, mean, covariance)
+        return like(field, mean, covariance.add_diagonal(errors.unshared_variances(x, groups).to(mean)))
 
     def _warn_if_far(self, points: Tensor) -> None:
         if self.report is None or not points.numel() or is_transformed() or self.train_inputs[0].dim() > 2:
@@ -390,10 +389,28 @@ class FieldGP(LoadingHooks, GrowingGP):
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         """If `fit` chose the kernel, it may have chosen another for the state: change to that one."""
         own = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        if self.report is not None:
+            self._adopt_errors(own)
         if self.fit_options is not None and (other := model_for(self, own, FieldGP)) is not None:
             self.covar_module, self.mean_module = other.covar_module, other.mean_module
             self.param_steps, self.prediction_strategy = None, None
             self.train(self.training)
+
+    def _adopt_errors(self, state: dict[str, Tensor]) -> None:
+        """Change to the offsets and the discrepancy that `fit` chose for the `state` of a whole model."""
+        prefix = "likelihood.errors."
+        own = {name.removeprefix(prefix): v for name, v in state.items() if name.startswith(prefix)}
+        present = {} if self.errors is None else self.errors.state_dict()
+        is_alike = own.keys() == present.keys() and all(
+            own[name].shape == value.shape for name, value in present.items()
+        )
+        if is_alike and "place_bits" not in own or not any(name.startswith("likelihood.") for name in state):
+            return
+        errors = errors_for(own, self.errors, self.columns)
+        likelihood = make_likelihood(self.columns, errors, self.measured.noise_scales)
+        self.likelihood = likelihood.to(self.train_inputs[0])
+        self.train(self.training)
+        self.prediction_strategy = None
 
     def _renew_strategy(self) -> None:
         """The strategy follows the kernel and the noise by itself, but not the mean."""

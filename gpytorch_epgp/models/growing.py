@@ -17,6 +17,7 @@ from ..observations.joining import in_one_form
 from ..observations.measurements import Observations
 from ..observations.reading import output_names, read_data
 from ..observations.sensor_columns import SensorColumns
+from ..observations.sensor_offsets import SensorOffsets
 from ..observations.sensor_reading import sensor_rows
 from ..observations.sensors import Sensors
 from ..observations.tables import PointReader
@@ -45,7 +46,7 @@ class GrowingGP(ExactGP):
         `Sensors` may follow points, and points sensors. A new kind of reading needs its noise.
         """
         kernel, old = solution_kernels(self.covar_module)[0], self.measured
-        if self.errors is not None and self.errors.labels:
+        if self.errors is not None and self.errors.has_labelled_rows:
             raise ValueError("This model has groups. Call fit again, with a label for every row.")
         given = read_data(
             kernel.system, x, y, kernel.outputs, kernel.columns.indexed, noise=noise, noise_std=noise_std
@@ -55,6 +56,8 @@ class GrowingGP(ExactGP):
         variances, stated = self._variances_for(new, classes, given.noise, is_first)
         if stated is not None or old.noise_scales is not None or new.columns != self.columns:
             self._extend_noise(old, new, variances, stated)
+        if isinstance(self.errors, SensorOffsets):
+            self.errors.add_sensors(new.coordinates)
         self.set_train_data(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]).squeeze(-1), strict=False)
         if self.report is not None:
             notes = list(dict.fromkeys([*self.report.notes, *given.notes]))
@@ -73,7 +76,7 @@ class GrowingGP(ExactGP):
         added = new.columns.num_outputs - self.columns.num_outputs
         if added and self.errors is not None:
             raise ValueError(
-                "This model has a discrepancy for other readings. Call fit again, with all of them."
+                "This model has offsets or a discrepancy for other readings. Call fit on all of them."
             )
         variances = torch.nn.functional.pad(self.noise.detach().double(), (0, added))
         is_unknown = torch.arange(len(variances), device=classes.device) >= (

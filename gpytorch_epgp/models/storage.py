@@ -18,6 +18,7 @@ from ..linalg import as_exact
 from ..observations.measurements import Observations
 from ..observations.reading_errors import ReadingErrors
 from ..observations.sensor_columns import SensorColumns
+from ..observations.sensor_offsets import SensorOffsets
 from .batch_model import BatchModel
 from .batch_storage import build_batch, describe_batch, has_same_members
 from .description import build_constraint, build_kernel, cannot_save, describe_constraint, describe_kernel
@@ -28,8 +29,8 @@ from .files import plain, read, write
 # regions, any conditions, RegionKernel, SourceKernel, complex data and a noise for each measurement.
 # Format 4 adds multipoles, the particular solution's origin, excess variances on regions, and copied rows.
 # Format 5 adds sensors, totals among the conditions, dates, the sign of outgoing waves, notes on tables,
-# and batches.
-FORMAT = 5
+# and batches. Format 6 adds a discrepancy with centres, and offsets of sensors by their places.
+FORMAT = 6
 _KINDS = {FieldGP: "gpytorch_epgp.FieldGP", BatchModel: "gpytorch_epgp.BatchModel"}
 _PROBE_POINTS = 6
 
@@ -166,7 +167,8 @@ def _build(content: dict[str, Any]) -> FieldGP:
             mean = SolutionMean(solution_kernels(kernel)[described["kernel"]], described["constant"])
         columns, arguments = solution_kernels(kernel)[0].columns, content.get("errors")
         columns = SensorColumns.of(columns, *content["sensors"]) if content.get("sensors") else columns
-        errors = None if arguments is None else ReadingErrors(columns, *arguments)
+        kind = SensorOffsets if "likelihood.errors.place_bits" in content["state"] else ReadingErrors
+        errors = None if arguments is None else kind(columns, *arguments)
         model = FieldGP(
             Observations.of(content["x"].double(), content["y"], columns, may_be_empty=True),
             None,

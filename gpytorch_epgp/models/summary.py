@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ..bases.families import AtRest
 from ..checks.held_out import BLOCK_ROWS, HeldOut
-from ..checks.layout import layout_of
 from ..checks.plain_gp import PlainGP, affordable
 from ..checks.radiation import radiates
 from ..checks.report import Check
+from ..checks.sampling import sampling_of
 from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SolutionKernel, SourceKernel
 from ..kernels.composite import solution_kernels
 from ..observations.reading_errors import ReadingErrors
@@ -97,13 +97,13 @@ def gain_lines(model: Any) -> list[str]:
         return ["Without measurements there is nothing to compare."]
     if (data := affordable(model.measured.at_most(BLOCK_ROWS))) is None:
         return ["The sensors have too many points each for a comparison with a plain GP."]
-    layout = layout_of(data, solution_kernels(model.covar_module)[0])
+    sampling = sampling_of(data, solution_kernels(model.covar_module)[0])
     ours, plain = (
         data.per_output(errors.square()).sqrt()
-        for errors in (HeldOut(model, data).errors(layout.groups)[0], PlainGP(data).errors(layout.groups))
+        for errors in (HeldOut(model, data).errors(sampling.groups)[0], PlainGP(data).errors(sampling.groups))
     )
     names = model.columns.names(model.outputs)
-    lines = [f"Errors of {len(data.values)} values, with each {layout.name} held out in turn:"]
+    lines = [f"Errors of {len(data.values)} values, with each {sampling.name} held out in turn:"]
     for output in data.outputs.unique().tolist():
         lines.append(f"  {names[output]}: {ours[output]:.3g}, and {plain[output]:.3g} for a plain Matérn GP")
     return lines
@@ -139,7 +139,7 @@ def error_lines(
         yield f"Offsets of {len(offsets)} groups, the largest first:"
         for label in sorted(offsets, key=lambda label: -float(offsets[label].norm()))[:_NAMED_OFFSETS]:
             yield f"  group {label}: offset {by_output(outputs, offsets[label].reshape(-1))}"
-    if len(errors.frequency_bits):
+    if errors.has_discrepancy:
         sizes = by_output(outputs, errors.deviations("discrepancy"))
         lengths = by_output(errors.columns.coords, errors.lengths)
         yield f"A smooth discrepancy with the deviation {sizes}, over lengths of {lengths}"

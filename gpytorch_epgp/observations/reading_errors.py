@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
 
+from ..linalg.dense import identity, solve_lower
 from ..spectral.measures import unit_cube_nodes
 from ..spectral.tensors import from_bits, to_bits
 from .columns import Columns
@@ -20,9 +22,11 @@ from .measurements import Observations
 
 _MOST_OFFSETS = 4000  # Groups times outputs. Each is a feature.
 _START_SIZE, _START_LENGTH = 0.1, 0.5  # Of the outputs' sizes, and of half the box.
-_SIZE_UNIT, _LENGTH_UNIT = 4.0, 2.0  # The e-folds per unit of a raw parameter.
+_SIZE_UNIT, _LENGTH_UNIT, _ROUGHNESS_UNIT = 4.0, 2.0, 8.0  # The e-folds per unit of a raw parameter.
 _OFFSET_FREEDOM = 2.0
 _SMOOTHNESS = 2.5  # Matérn's nu.
+_JITTER = 1e-8
+_SIZE_COST = 5.0  # Nats for each e-fold by which the discrepancy exceeds its first size.
 
 Label = str | int | float
 
@@ -45,25 +49,36 @@ def label_list(groups: Any, count: int, what: str = "groups") -> list[Label]:
 
 
 class ReadingErrors(nn.Module):
-    """An offset for each group and output, and a smooth discrepancy in each output, as random features.
+    """An offset for each group and output, and a smooth discrepancy in each output, as features.
 
     Offsets have Student's t distribution, so that one bad sensor does not discredit the others. The
-    discrepancy has a Matérn kernel. Its length is learned, and both sizes, as shares of the outputs' sizes.
+    discrepancy has a kernel k that mixes the Gaussian one with Matérn's of smoothness 5/2. Its features
+    k(x, Z) k(Z, Z)^(-1/2) give it exactly at the centres Z. Its length and its mixture are learned, and both
+    sizes, as shares of the outputs' sizes.
 
     Args:
         columns: Those of the model.
         labels: The label of each training row, or None for no offsets.
-        num_frequencies: Those of the discrepancy, or 0 for none.
+        num_frequencies: Those of a discrepancy made of random waves, as files up to format 5 hold it.
+        centres: The discrepancy's (M, n), or None.
     """
 
     groups: Tensor
     raw_length: Tensor
+    raw_discrepancy: Tensor
+    raw_roughness: Tensor
     frame_bits: Tensor
     size_bits: Tensor
     scale_bits: Tensor
     frequency_bits: Tensor
 
-    def __init__(self, columns: Columns, labels: Sequence[Label] | None, num_frequencies: int) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        labels: Sequence[Label] | None,
+        num_frequencies: int = 0,
+        centres: Tensor | None = None,
+    ) -> None:
         super().__init__()
         self.columns, size = columns, len(columns.coords)
         self.labels: dict[Hashable, int] = {label: k for k, label in enumerate(dict.fromkeys(labels or ()))}
@@ -79,17 +94,37 @@ class ReadingErrors(nn.Module):
         cube = unit_cube_nodes(num_frequencies, size + 1).cpu()
         scales = torch.from_numpy(gammaincinv(_SMOOTHNESS, cube[:, :1].numpy()) / _SMOOTHNESS).rsqrt()
         self.register_buffer("frequency_bits", to_bits(torch.special.ndtri(cube[:, 1:]) * scales))
-        for name, is_used in (
-            ("offset", labels),
-            ("discrepancy", num_frequencies),
-            ("length", num_frequencies),
-        ):
+        if centres is not None:
+            self.register_buffer("centre_bits", to_bits(centres))
+            self.raw_roughness = nn.Parameter(torch.zeros(()))
+        is_smooth = self.has_discrepancy
+        for name, is_used in (("offset", labels), ("discrepancy", is_smooth), ("length", is_smooth)):
             self.register_parameter(f"raw_{name}", nn.Parameter(torch.zeros(()), bool(is_used)))
 
     def arguments(self) -> list[Any]:
         """Those after `columns` that build it again."""
         names = list(self.labels)
-        return [[names[number] for number in self.groups.tolist()] or None, len(self.frequency_bits)]
+        labels = [names[number] for number in self.groups.tolist()] or None
+        centres = None if self.centres is None else self.centres.cpu().clone()
+        return [labels, len(self.frequency_bits), centres]
+
+    @property
+    def centres(self) -> Tensor | None:
+        bits = getattr(self, "centre_bits", None)
+        return None if bits is None else from_bits(bits)
+
+    @property
+    def has_labelled_rows(self) -> bool:
+        return len(self.groups) > 0
+
+    @property
+    def has_discrepancy(self) -> bool:
+        return self._num_smooth > 0
+
+    @property
+    def _num_smooth(self) -> int:
+        """The discrepancy's features in each output."""
+        return 2 * len(self.frequency_bits) if self.centres is None else len(self.centres)
 
     def numbers(self, labels: Sequence[Label]) -> Tensor:
         """The group of each label, or -1 for one that the training data did not have."""
@@ -107,9 +142,18 @@ class ReadingErrors(nn.Module):
             * from_bits(self.size_bits)
         )
 
+    def penalty(self) -> Tensor:
+        """The negative log prior. Where a solution explains as much as a discrepancy, it leads."""
+        return _SIZE_COST * nn.functional.softplus(_SIZE_UNIT * self.raw_discrepancy.double(), beta=4)
+
     def rescale(self, name: str, factor: float) -> None:
         """Multiply those `deviations` by `factor`."""
         getattr(self, f"raw_{name}").data += math.log(factor) / _SIZE_UNIT
+
+    def widen(self, factor: float) -> None:
+        """Multiply all deviations by `factor`."""
+        self.rescale("offset", factor)
+        self.rescale("discrepancy", factor)
 
     @property
     def lengths(self) -> Tensor:
@@ -129,7 +173,7 @@ class ReadingErrors(nn.Module):
 
     @property
     def width(self) -> int:
-        return (len(self.labels) + 2 * len(self.frequency_bits)) * self.columns.num_outputs
+        return (len(self.labels) + self._num_smooth) * self.columns.num_outputs
 
     def frozen(self, indexed: bool = False) -> Callable[[Tensor, Tensor | None], Tensor]:
         """The features at the present parameters, as a function of inputs and groups.
@@ -140,44 +184,62 @@ class ReadingErrors(nn.Module):
         columns = Columns(self.columns.coords, self.columns.num_outputs, True) if indexed else self.columns
         scales = self.scales.clone()
         offsets, sizes = self.deviations("offset"), self.deviations("discrepancy")
-        origin, frequencies = from_bits(self.frame_bits)[0], from_bits(self.frequency_bits) / self.lengths
+        smooth_features = self._smooth_features()
 
         def features(x: Tensor, groups: Tensor | None) -> Tensor:
             coordinates, index = columns.split(x)
-            outputs, numbers = (
-                torch.arange(count, device=x.device) for count in (len(sizes), len(self.labels))
-            )
+            outputs = torch.arange(len(sizes), device=x.device)
             chosen = (outputs.unsqueeze(-1) if index is None else index[..., None, None]) == outputs
-            phases = (coordinates - origin) @ frequencies.T
-            waves = torch.cat([phases.cos(), phases.sin()], -1) / math.sqrt(max(len(frequencies), 1))
-            members = waves.new_zeros(*waves.shape[:-1], len(numbers))
-            members = (
-                members
-                if groups is None or not len(numbers)
-                else members + (groups[:, None] == numbers) * scales
-            )
+            smooth = smooth_features(coordinates)
+            members = self.members(coordinates, groups) * scales
             parts = [
                 part[..., None, :, None] * (chosen * scale).unsqueeze(-2)
-                for part, scale in ((members, offsets), (waves, sizes))
+                for part, scale in ((members, offsets), (smooth, sizes))
             ]
             return torch.cat(parts, -2).flatten(-2).flatten(-3, -2)
 
         return features
 
+    def members(self, coordinates: Tensor, groups: Tensor | None) -> Tensor:
+        """Whether (..., N, groups) each row belongs to each group, for the numbers (N,) of their groups."""
+        numbers = torch.arange(len(self.labels), device=coordinates.device)
+        own = numbers.new_full((1,), -1) if groups is None else groups
+        return (own.unsqueeze(-1) == numbers).expand(*coordinates.shape[:-1], -1)
+
+    def _smooth_features(self) -> Callable[[Tensor], Tensor]:
+        """Those (..., N, M) of a discrepancy of unit size, as a function of the coordinates."""
+        origin, lengths = from_bits(self.frame_bits)[0], self.lengths
+        if self.centres is None:
+            return partial(_random_waves, origin=origin, frequencies=from_bits(self.frequency_bits) / lengths)
+        centres = (self.centres - origin) / lengths
+        roughness = (_ROUGHNESS_UNIT * self.raw_roughness.double()).sigmoid()
+        kernel = partial(_mixture, centres, roughness=roughness)
+        factor = torch.linalg.cholesky(kernel(centres) + _JITTER * identity(len(centres), centres))
+
+        def features(coordinates: Tensor) -> Tensor:
+            return solve_lower(factor, kernel((coordinates - origin) / lengths)).mT
+
+        return features
+
     def training_features(self, x: Tensor) -> Tensor:
-        if self.labels and x.shape[-2] != len(self.groups):
+        if self.has_labelled_rows and x.shape[-2] != len(self.groups):
             raise ValueError(
                 f"The model has groups for {len(self.groups)} rows, but its data now has {x.shape[-2]}. Call "
                 "fit again with a label for every row."
             )
-        return self.frozen()(x, self.groups)
+        return self.frozen()(x, self.groups if self.has_labelled_rows else None)
 
-    def new_offset_variances(self, x: Tensor, groups: Tensor | None) -> Tensor:
-        """Those (..., N * rows per input) of the rows whose group is not known from the training data."""
-        variances = self.deviations("offset").square() * self.scales.square().mean()
-        index = self.columns.split(x)[1]
-        variances = variances.expand(x.shape[-2], -1) if index is None else variances[index].unsqueeze(-1)
-        return (variances if groups is None else variances * (groups[:, None] < 0)).flatten(-2)
+    def unshared_variances(self, x: Tensor, groups: Tensor | None) -> Tensor:
+        """What the features lack (..., N * rows per input): new groups' offsets, and finer detail."""
+        coordinates, index = self.columns.split(x)
+        variances = coordinates.new_zeros(*x.shape[:-1], self.columns.num_outputs, dtype=torch.float64)
+        if self.labels:
+            offsets = self.deviations("offset").square() * self.scales.square().mean()
+            variances = variances + offsets * ~self.members(coordinates, groups).any(-1, keepdim=True)
+        if self.centres is not None:
+            missing = 1 - self._smooth_features()(coordinates).square().sum(-1, keepdim=True)
+            variances = variances + missing.clamp_min(0) * self.deviations("discrepancy").square()
+        return (variances if index is None else variances.gather(-1, index.unsqueeze(-1))).flatten(-2)
 
     def at(self) -> Callable[[Observations], Tensor]:
         """`frozen`, as a function of rows of the training data: (measurements, width)."""
@@ -186,11 +248,25 @@ class ReadingErrors(nn.Module):
 
     def groups_of(self, numbers: Tensor) -> Tensor | None:
         """The group (N,) of each row of the training data with these `numbers`."""
-        return self.groups[numbers] if self.labels else None
+        return self.groups[numbers] if self.has_labelled_rows else None
 
     def indexed(self, data: Observations, columns: Columns) -> ReadingErrors:
         """A copy for a model that has one row for each measurement of `data`, in these `columns`."""
         twin = copy.deepcopy(self)
         twin.columns = columns
-        twin.groups = self.groups[data.points] if self.labels else self.groups
+        twin.groups = self.groups[data.points] if self.has_labelled_rows else self.groups
         return twin
+
+
+def _mixture(first: Tensor, second: Tensor, roughness: Tensor) -> Tensor:
+    """Matérn's kernel alone could be smooth only by being long and large, and would take up the field."""
+    distances = torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+    gaussian = (-distances.square() / 2).clamp_min(-50).exp()
+    scaled = math.sqrt(5) * distances
+    matern = (1 + scaled + scaled.square() / 3) * (-scaled).clamp_min(-50).exp()
+    return (1 - roughness) * gaussian + roughness * matern
+
+
+def _random_waves(coordinates: Tensor, origin: Tensor, frequencies: Tensor) -> Tensor:
+    phases = (coordinates - origin) @ frequencies.T
+    return torch.cat([phases.cos(), phases.sin()], -1) / math.sqrt(max(len(frequencies), 1))

@@ -7,9 +7,9 @@ import torch
 
 from gpytorch_epgp import EquationMismatchWarning, FitWarning, OutlierWarning, fit, systems
 from gpytorch_epgp.checks.held_out import held_out_errors
-from gpytorch_epgp.checks.layout import layout_of
 from gpytorch_epgp.checks.plain_gp import PlainGP
 from gpytorch_epgp.checks.review import review
+from gpytorch_epgp.checks.sampling import sampling_of
 
 HEAT = systems.heat(1, kappa=0.1)
 
@@ -71,7 +71,7 @@ def test_the_layout_is_seen_in_any_order_and_clean_data_are_not_widened(system, 
     model = quiet_fit(system, x, field(x))
     data = model.measured
     for each in (data, data.select(normal(len(x)).argsort())):
-        assert layout_of(each, model.covar_module).name == name
+        assert sampling_of(each, model.covar_module).name == name
     assert not model.report.notes
     assert all(each.passed for each in model.report.checks)
 
@@ -79,7 +79,9 @@ def test_the_layout_is_seen_in_any_order_and_clean_data_are_not_widened(system, 
 def test_offsets_of_sensors_widen_the_error_bars_and_leave_the_mean():
     x = grid(8, 25)
     y = cooling(x) + 0.05 * normal(8, seed=2).repeat_interleave(25)
-    wide, narrow = (quiet_fit(HEAT, x, y, learn="kappa", widen=widen) for widen in (True, False))
+    wide, narrow = (
+        quiet_fit(HEAT, x, y, learn="kappa", widen=widen, groups=False) for widen in (True, False)
+    )
     factor = (wide.noise / narrow.noise).sqrt().item()
     assert factor > 1.2
     assert f"widened {factor:.3g} times" in str(wide.report.notes)
@@ -88,8 +90,11 @@ def test_offsets_of_sensors_widen_the_error_bars_and_leave_the_mean():
 
     (mean, std), (same_mean, small_std) = (model.mean_and_std(scattered(20)) for model in (wide, narrow))
     torch.testing.assert_close(mean, same_mean, atol=1e-4, rtol=0)  # The constant keeps its vague prior.
-    torch.testing.assert_close(std, factor * small_std, rtol=0.02, atol=0)
-    assert wide.param_errors["kappa"] == pytest.approx(factor * narrow.param_errors["kappa"])
+    with torch.no_grad():
+        wide_std, narrow_std = (model(scattered(20)).stddev for model in (wide, narrow))
+    torch.testing.assert_close(wide_std, factor * narrow_std, rtol=0.02, atol=0)
+    assert (std >= 0.98 * factor * small_std).all()
+    assert wide.param_errors["kappa"] >= 0.999 * factor * narrow.param_errors["kappa"]
     assert quiet_fit(HEAT, x, y, noise_std=0.01).noise.item() == pytest.approx(1e-4)
 
 

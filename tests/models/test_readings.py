@@ -41,7 +41,7 @@ def full():
 def test_an_offset_sensor_warns_and_groups_find_it():
     x, y, new = sensors()
     with pytest.warns(epgp.EquationMismatchWarning, match="groups="):
-        fit(HEAT, x, y)
+        fit(HEAT, x, y, groups=False)
     model = fit(HEAT, x, y, groups=NAMES)
     assert model.offsets["sensor 2"].item() == pytest.approx(0.1, abs=0.02)
     assert (model(new).mean - field(new)).square().mean().sqrt() < 0.012

@@ -152,7 +152,7 @@ def test_foreign_damaged_and_newer_files(path):
         (model, "never loaded"),
         (model.state_dict(), "not written by"),
         (torch.zeros(3), "not written by"),
-        (content | {"format": 6}, "format 6.*Upgrade"),
+        (content | {"format": 7}, "format 7.*Upgrade"),
         (content | {"state": {}}, "damaged"),
         (content | {"kernel": content["kernel"] | {"type": "Other"}}, "damaged"),
         (content | {"probe": [content["probe"][0], 2 * content["probe"][1]]}, "Fit the model again"),
@@ -187,7 +187,7 @@ FITS = MAKER["problems"]()
 
 RECORDS = {
     (version, name): record
-    for version in (1, 2, 3, 4, 5)
+    for version in (1, 2, 3, 4, 5, 6)
     for file in sorted(STORED.glob(f"format{version}_fits*.pt"))
     for name, record in torch.load(file).items()
 }

@@ -36,12 +36,21 @@ def problems():
             loaded,
         ),  # Format 4.
         "sensed": (charged, {}, dipole),  # Format 5, read by the sensors of `inputs`.
+        "bent": (systems.laplace(2), {"discrepancy": True}, lambda x, y: x * y + 0.1 * x**4),  # Format 6.
+        "biased": (systems.heat(1, kappa=0.1), {}, biased),  # Format 6, at the fixed sensors of `inputs`.
     }
 
 
 def inputs(name, x):
     """What was measured at the points `x`."""
+    if name == "biased":
+        return torch.stack([(5 * x[:, 0]).floor() / 4, x[:, 1]], 1)
     return Sensors(x, 1.0, kinds=["near", "far"] * 15) if name == "sensed" else x
+
+
+def biased(x, t):
+    sensor = (5 * x).floor()
+    return (0.75 * sensor).sin() * (-0.9 * t).exp() + 0.1 * (sensor == 2)
 
 
 def cooling(x, t):
@@ -67,8 +76,8 @@ def main():
     for name, (system, options, field) in problems().items():
         if any(folder.glob(f"format*_fit_{name}.pt")):
             continue
-        x, new = torch.rand(30, 2), torch.rand(4, 2)
-        y = field(*x.T) + 1e-3 * torch.randn(30)
+        x, new = torch.rand(80 if name == "biased" else 30, 2), torch.rand(4, 2)
+        y = field(*x.T) + 1e-3 * torch.randn(len(x))
         model = fit(system, inputs(name, x), y, **options)
         save(model, folder / f"format{FORMAT}_fit_{name}.pt")
         torch.save(model, folder / f"format{FORMAT}_fit_{name}.pickle")

@@ -19,14 +19,14 @@ _GAP_OF_LINES = 2.0  # Among scattered points, a new place is as far from the ne
 _BLOCK_SIDE = 4.0  # In gaps. The points of a stretch are on average a quarter of its length from its ends.
 
 
-class Layout(NamedTuple):
+class Sampling(NamedTuple):
     """What is held out in turn, as a word; and the group of each value, or None if each stands alone."""
 
     name: str
     groups: Tensor | None
 
 
-def layout_of(data: Observations, kernel: SolutionKernel) -> Layout:
+def sampling_of(data: Observations, kernel: SolutionKernel) -> Sampling:
     """Fixed sensors, blocks along lines or tracks, or single measurements. The rows' order plays no part."""
     unit, time = kernel.space.frame.unit, kernel.system.names.time
     points = (data.sites - data.sites.amin(0)) / unit
@@ -35,13 +35,13 @@ def layout_of(data: Observations, kernel: SolutionKernel) -> Layout:
         space = [axis for axis in range(len(unit)) if axis != time]
         places, sensors = points[:, space].unique(dim=0, return_inverse=True)
         if _LEAST_GROUPS <= len(places) <= len(distinct) / _LEAST_REPEATS:
-            return Layout("sensor", sensors)
+            return Sampling("sensor", sensors)
     gap, spacing = _gap(distinct), _spacing(distinct)
     if gap > _GAP_OF_LINES * spacing:
         cells, blocks = (points / (_BLOCK_SIDE * gap)).floor().unique(dim=0, return_inverse=True)
         if len(cells) >= _LEAST_GROUPS:
-            return Layout("block of neighbours", blocks)
-    return Layout("measurement", None)
+            return Sampling("block of neighbours", blocks)
+    return Sampling("measurement", None)
 
 
 def _spacing(points: Tensor) -> float:
