@@ -36,6 +36,7 @@ _MISSED_CONDITION = 1e-2  # Of the data's deviation.
 _GROSS_MISS = 1.0  # In the data's deviations.
 GAIN_THAT_MATTERS = 1.1  # In the held-out error.
 _LEAST_SPARE = 1e-3  # Where a model follows every reading, what it leaves is rounding.
+READING_REMEDIES = "For offsets of sensors pass groups=, and for other smooth errors, discrepancy=True."
 _NAMED_ROWS = 12
 _NAMED_SHARE = 0.25  # Outliers bend the fit, so only those this large beside the worst can be named.
 
@@ -75,11 +76,10 @@ class ReadingChecks:
 
         self.spreads, self.held_out = spreads_of(model, self.everything), HeldOut(model, data)
         self.is_exact = self.everything.are_level() & (stated is None)
-        self.num_groups = 0 if groups is None else len(groups.unique())
+        by_value = None if model.errors is None else model.errors.group_numbers(data)
+        self.num_groups = 0 if by_value is None else len(by_value.unique())
         self.has_groups = self.num_groups > 1
-        self.errors, self.deviations = self.held_out.errors(
-            model.errors.groups[data.points] if self.has_groups else None
-        )
+        self.errors, self.deviations = self.held_out.errors(by_value if self.has_groups else None)
         self.counts = data.outputs.bincount(minlength=len(self.spreads))
         self.rms = data.per_output(self.errors.square()).sqrt()
 
@@ -253,7 +253,7 @@ class ReadingChecks:
                     "misfit", f"{finding} A field that may break the equations predicts hardly better."
                 )
             finding += f" A field that may break the equations predicts {gain:.2g} times better."
-        advice = "For offsets of sensors pass groups=, and for other smooth errors, discrepancy=True."
+        advice = READING_REMEDIES
         return Check(
             "misfit", f"The equations disagree with the data. {finding}", f"{self._remedies()} {advice}"
         )
@@ -345,6 +345,13 @@ class ReadingChecks:
             f"With each {sampling.name} held out in turn, the error is "
             f"{self._named(self.data.per_output(errors.square()).sqrt())}, and {share:.0%} of the "
             "measurements lie inside their 95% intervals."
+        )
+        scores = sampling.groups.bincount((errors / deviations).square()) / sampling.groups.bincount()
+        middle = self.data.sites[sampling.groups == scores.argmax()].mean(0).tolist()
+        time = self.kernel.system.names.time if sampling.name == "sensor" else None
+        pairs = enumerate(zip(self.data.columns.coords, middle, strict=True))
+        finding += (
+            f" The worst is at {', '.join(f'{n} = {v:.4g}' for axis, (n, v) in pairs if axis != time)}."
         )
         if share >= _LOW_COVERAGE or not self.held_out.excess(sampling.groups)[1] < CHANCE:
             return Check("gaps", finding)

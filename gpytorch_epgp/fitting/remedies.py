@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks.held_out import BLOCK_ROWS, HeldOut, spreads_of
-from ..checks.readings import GAIN_THAT_MATTERS, row_list
+from ..checks.readings import GAIN_THAT_MATTERS, READING_REMEDIES, row_list
 from ..checks.report import Finding, Report
 from ..checks.review import review
 from ..checks.sampling import Sampling, sampling_of
@@ -163,6 +163,11 @@ class Training:
         gain = min(_gain(outcome, rival, torch.mean), _gain(outcome, rival, torch.median))
         if gain > _CLEAR_GAIN:
             return outcome
+        for check in (each for each in rival.report.checks if each.name == "misfit" and not each.passed):
+            advice = 'A sensor or a line may be faulty: the summary names the worst under "gaps".'
+            rival = rival.with_check(
+                check.name, check.finding, check.advice.replace(READING_REMEDIES, advice)
+            )
         return rival.noted(
             f"The discrepancy is left out: with each {sampling.name} held out, it gains {gain:.2g} times, "
             f"and below {_CLEAR_GAIN:g} times it tends to harm the predictions between them."

@@ -56,9 +56,10 @@ class GrowingGP(ExactGP):
         variances, stated = self._variances_for(new, classes, given.noise, is_first)
         if stated is not None or old.noise_scales is not None or new.columns != self.columns:
             self._extend_noise(old, new, variances, stated)
-        if isinstance(self.errors, SensorOffsets):
-            self.errors.add_sensors(new.coordinates)
         self.set_train_data(torch.cat([old.x, new.x]), torch.cat([old.y, new.y]).squeeze(-1), strict=False)
+        if isinstance(self.errors, SensorOffsets) and (added := self.errors.add_sensors(new.coordinates)):
+            self.errors.settle(torch.stack(list(self.offsets.values())[-added:]).view(added, -1))
+            self.prediction_strategy = None
         if self.report is not None:
             notes = list(dict.fromkeys([*self.report.notes, *given.notes]))
             is_renumbered = len(old.x) // old.columns.parts != count

@@ -169,7 +169,11 @@ class ReadingErrors(nn.Module):
         """One EM step on `scales`, for the posterior's mean squares (width,) of the features' weights."""
         outputs = self.columns.num_outputs
         squares = second_moments[: len(self.labels) * outputs].view(-1, outputs).sum(1) * self.scales.square()
-        self.scales.copy_(((_OFFSET_FREEDOM + squares) / (_OFFSET_FREEDOM + outputs)).sqrt())
+        self.scales.copy_(self.scales_for(squares))
+
+    def scales_for(self, squares: Tensor) -> Tensor:
+        """Those of groups whose offsets have these sums of squares, in the common deviations."""
+        return ((_OFFSET_FREEDOM + squares) / (_OFFSET_FREEDOM + self.columns.num_outputs)).sqrt()
 
     @property
     def width(self) -> int:
@@ -249,6 +253,10 @@ class ReadingErrors(nn.Module):
     def groups_of(self, numbers: Tensor) -> Tensor | None:
         """The group (N,) of each row of the training data with these `numbers`."""
         return self.groups[numbers] if self.has_labelled_rows else None
+
+    def group_numbers(self, data: Observations) -> Tensor | None:
+        """The group of each of the values of some training `data`, if there are groups."""
+        return self.groups_of(data.points)
 
     def indexed(self, data: Observations, columns: Columns) -> ReadingErrors:
         """A copy for a model that has one row for each measurement of `data`, in these `columns`."""

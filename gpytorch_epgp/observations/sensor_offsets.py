@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..spectral.tensors import from_bits, to_bits
 from .columns import Columns
+from .measurements import Observations
 from .reading_errors import ReadingErrors
 
 _SAME_PLACE = 1e-6  # Of the box, or of the coordinate itself, which float32 may have rounded.
@@ -37,16 +38,25 @@ class SensorOffsets(ReadingErrors):
             reach = reach + torch.finfo(torch.float32).eps * places.abs()
         return ~((coordinates.unsqueeze(-2) - places).abs() > reach).any(-1)
 
-    def add_sensors(self, coordinates: Tensor) -> None:
-        """Give each new place among these (N, n) an offset of the typical size."""
+    def group_numbers(self, data: Observations) -> Tensor:
+        return self.members(data.sites, None).long().argmax(-1)
+
+    def add_sensors(self, coordinates: Tensor) -> int:
+        """Give each new place among these (N, n) an offset, which is all but free. Returns their number."""
         places = from_bits(self.place_bits)
         is_time = places[0].isnan()
         new = coordinates[~self.members(coordinates, None).any(1)].masked_fill(is_time, 0).unique(dim=0)
         places = torch.cat([places, new.masked_fill(is_time, torch.nan)])
-        typical = self.scales.square().mean().sqrt()
-        self.scale_bits = to_bits(torch.cat([self.scales, typical.expand(len(new))]))
+        free = from_bits(self.size_bits).max() / self.deviations("offset").max()
+        self.scale_bits = to_bits(torch.cat([self.scales, free.expand(len(new))]))
         self.place_bits = to_bits(places)
         self.labels = {label: number for number, label in enumerate(_labels(self.columns, places))}
+        return len(new)
+
+    def settle(self, offsets: Tensor) -> None:
+        """Give the last sensors the deviations that suit their estimated `offsets` (sensors, outputs)."""
+        squares = (offsets / self.deviations("offset")).square().sum(1)
+        self.scales[-len(offsets) :] = self.scales_for(squares)
 
 
 def errors_for(

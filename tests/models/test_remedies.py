@@ -50,8 +50,10 @@ def test_a_sensor_with_an_offset_is_found_by_its_place(with_offsets):
 def test_such_a_model_takes_new_sensors_and_is_stored_whole(with_offsets, tmp_path):
     model = pickle.loads(pickle.dumps(with_offsets))
     new = torch.stack([torch.full((20,), 0.7), torch.linspace(0, 1, 20)], 1).double()
-    model.update(new, cooling(new) - 0.05)
-    assert model.offsets["x = 0.7"].item() == pytest.approx(-0.05, abs=0.015)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FitWarning)
+        model.update(new, cooling(new) - 0.15)
+    assert model.offsets["x = 0.7"].item() == pytest.approx(-0.15, abs=0.015)
     assert error(model) < 2 * error(with_offsets)
 
     save(model, tmp_path / "model.pt")
