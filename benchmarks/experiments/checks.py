@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_epgp import FieldGP
-from gpytorch_epgp.fitting import api
+from gpytorch_epgp.fitting import remedies
 
 from .. import problems
 from ..harness import Settings, Table, fitted, system_of, text, timed
@@ -36,16 +36,16 @@ def _warns(model: FieldGP) -> bool:
 
 
 def _share_of_checks(problem: Problem) -> tuple[Score, FieldGP, float]:
-    review, seconds = api.review, []
+    review, seconds = remedies.review, []
 
     def timed_review(*arguments: Any, **options: Any) -> Any:
         report, taken = timed(lambda: review(*arguments, **options))
         seconds.append(taken)
         return report
 
-    with mock.patch.object(api, "review", timed_review):
+    with mock.patch.object(remedies, "review", timed_review):
         score, model = _scored(problem)
-    return score, model, seconds[0] / score.seconds
+    return score, model, sum(seconds) / score.seconds
 
 
 def warning_rates(settings: Settings) -> Iterator[Table]:
@@ -76,7 +76,7 @@ def robust(settings: Settings) -> Iterator[Table]:
         rows = []
         for number, problem in enumerate(cases):
             hit = spoiled.gross_outliers(problem, torch.Generator().manual_seed(number))
-            runs = [(problem, False), (problem, True), (hit, True), (hit, False)]
+            runs = [(problem, False), (problem, True), (hit, True), (hit, None)]
             plain, *errors = (_scored(each, robust=is_robust)[0].error for each, is_robust in runs)
             rows.append([error / plain for error in errors])
         clean, saved, lost = zip(*rows, strict=True)

@@ -63,7 +63,7 @@ def quadrics(component: Component, time: int | None, values: Mapping[Symbol, Exp
     if len(component.ideal) != 1 or not space:
         return []
     rate = None if time is None else component.frequencies[time]
-    found = [_quadric(factor, space, rate, values) for factor in _factors(component.ideal[0], space)]
+    found = [quadric_of(factor, space, rate, values) for factor in quadric_factors(component.ideal[0], space)]
     return [each for each in found if each] if all(found) else []
 
 
@@ -92,7 +92,7 @@ def find_sources(
     return found
 
 
-def _factors(polynomial: Expr, space: Sequence[Symbol]) -> list[Expr]:
+def quadric_factors(polynomial: Expr, space: Sequence[Symbol]) -> list[Expr]:
     """A quadric as it is, and a quartic Q^2 + r^2 as Q + i r and Q - i r. Each is monic in `space[0]`."""
     coefficients = sympy.Poly(polynomial, space[0]).all_coeffs()
     if len(coefficients) not in (3, 5) or coefficients[0].has(*space):
@@ -110,7 +110,7 @@ def _factors(polynomial: Expr, space: Sequence[Symbol]) -> list[Expr]:
     return [sympy.expand(real + sign * sympy.I * root) for sign in (1, -1)]
 
 
-def _quadric(
+def quadric_of(
     polynomial: Expr, space: Sequence[Symbol], rate: Symbol | None, values: Mapping[Symbol, Expr]
 ) -> Quadric | None:
     form = sympy.hessian(polynomial, space) / 2

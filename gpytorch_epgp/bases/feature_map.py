@@ -129,3 +129,10 @@ def feature_table(bases: Sequence[Basis], x: Tensor, columns: Columns) -> Tensor
         values = basis.evaluate(coordinates, index, *basis.tensors)
         block.unflatten(-1, (basis.size, basis.width)).copy_(values.mT)
     return table.flatten(0, 1)
+
+
+def chosen_outputs(values: Tensor, index: Tensor | None) -> Tensor:
+    """Of features (..., N, outputs, width, size), the one output that an `index` (..., N) names."""
+    if index is None:
+        return values
+    return values.gather(-3, index[..., None, None, None].expand(*values.shape[:-3], 1, *values.shape[-2:]))

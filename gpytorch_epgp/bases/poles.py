@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -20,9 +21,11 @@ from ..geometry.window import crossing_time
 from ..internals import LoadingHooks
 from ..spectral.frame import Context
 from ..spectral.fundamental import Fundamental
+from ..spectral.rings import Ring
 from ..spectral.symmetry import Mirror
 from ..spectral.tensors import from_bits, nonzero, resize_buffers, to_bits
 from .feature_map import Basis
+from .pieces import Piece, pieces_of
 
 _PERIOD = 1.6  # Of the sources' common period, in durations. Waves get two crossings more.
 _RAY_ANGLE, _RAY_RATIO = 0.7 * math.pi, 2.5  # Frequencies that die out hold the layer of a sudden start.
@@ -59,6 +62,7 @@ class PlacedSource(LoadingHooks, nn.Module):
     """
 
     order, is_net = 0, False
+    piece: Piece | None = None  # That to which it is confined.
 
     node_bits: Tensor
     shift_bits: Tensor
@@ -75,6 +79,11 @@ class PlacedSource(LoadingHooks, nn.Module):
         for name in ("node", "shift", "gain", "label", "length"):
             self.register_buffer(f"{name}_bits", torch.zeros(0, dtype=torch.long))
 
+    def confined_to(self, piece: Piece) -> PlacedSource:
+        twin = PlacedSource(self.fundamental, self.is_relative, self.order, self.is_net)
+        twin.piece = piece
+        return twin
+
     @property
     def is_at_every_pole(self) -> bool:
         return not (self.order or self.is_net)
@@ -88,17 +97,19 @@ class PlacedSource(LoadingHooks, nn.Module):
         nodes, shifts, length = map(from_bits, (self.node_bits, self.shift_bits, self.length_bits))
         tensors = (
             nodes,
-            context.params,
+            (context if self.piece is None else self.piece.context(context)).params,
             shifts,
             length,
             from_bits(self.gain_bits) * amplitudes.unsqueeze(-2),
         )
-        return Basis(
+        basis = Basis(
             _Features(self.fundamental, self.is_relative), tensors, self.fundamental.width, len(nodes)
         )
+        return basis if self.piece is None else self.piece.confined(basis)
 
     def place(self, poles: Poles, rates: np.ndarray, layout: Layout, context: Context) -> Placement:
         """Put a node at each pole and each frequency in time."""
+        context = context if self.piece is None else self.piece.context(context)
         like, count, size = context.unit, len(poles.sizes), len(layout.space)
         poles, rates = poles.select(np.tile(np.arange(count), len(rates))), np.repeat(rates, count)
         start = 0.0 if layout.time is None else layout.window[0, layout.time]
@@ -109,11 +120,12 @@ class PlacedSource(LoadingHooks, nn.Module):
         if self.fundamental.is_pulse:
             gaps = poles.sizes[:, None] * layout.length
             geometry = self.fundamental.geometry([like.new_zeros(()), *context.params.unbind(-1)]).real
-            widest = float(geometry[: size**2].view(size, size).diagonal().max())
+            rank = len(self.fundamental.space)
+            widest = float(geometry[: rank**2].view(rank, rank).diagonal().max())
             times = times - widest * gaps[:, 0] ** 2 / 4 / float(geometry[-1])
         nodes = like.new_tensor(np.column_stack([poles.points, times, rates.real, rates.imag]))
         steps = np.cos(np.outer([1.0, 2.0, 3.0], 1.3 + np.arange(size)))[:, None] * 0.3 * gaps
-        inside = np.repeat(layout.interior(_PROBES)[:, None, layout.space], len(nodes), 1)
+        inside = np.repeat(_inner_points(layout, self.piece, poles)[:, None], len(nodes), 1)
         places = np.concatenate([poles.anchors + steps, inside])
         probes = like.new_tensor(layout.with_time(places.reshape(-1, size), start)).view(
             *places.shape[:2], -1
@@ -147,6 +159,14 @@ class PlacedSource(LoadingHooks, nn.Module):
         resize_buffers(self, list(buffers), state_dict, prefix)
 
 
+def _inner_points(layout: Layout, piece: Piece | None, poles: Poles) -> np.ndarray:
+    """Some (N, space) at which sources must be no larger than the field."""
+    if piece is None:
+        return layout.interior(_PROBES)[:, layout.space]
+    points = layout.interior(_PROBES * piece.partition.count)[:, layout.space]
+    return np.vstack([points[piece.partition(points) == piece.number][:_PROBES], poles.anchors[:1]])
+
+
 class Placement(NamedTuple):
     """The pole and the frequency in time of each node of one kind of source."""
 
@@ -161,33 +181,22 @@ class Sources(nn.ModuleList):
     def __init__(
         self, layout: Layout, outputs: sp.MatrixBase, mirrors: Sequence[Mirror], has_multipoles: bool = False
     ) -> None:
-        system = layout.system
-        arguments = (
-            system.frequencies,
-            layout.time,
-            [sp.Symbol(name) for name in system.params],
-            outputs,
-            mirrors,
-            -1 if system.outgoing == "exp(-ikr)" else 1,
-        )
+        system, fundamental = layout.system, fundamental_of(layout, outputs, mirrors)
         kinds, multipoles, net = [], [], []
-        for source in _sources(layout):
+        for source in sources_of(layout):
             growth = _growth(source, layout)
-            kinds.append(
-                PlacedSource(Fundamental(_differentiated(source, layout, growth), *arguments), growth >= 0)
-            )
+            kinds.append(PlacedSource(fundamental(_differentiated(source, layout, growth)), growth >= 0))
             if source.quadric.diffusivity is not None and source.power == 1:
-                kinds.append(PlacedSource(Fundamental(source, *arguments, is_pulse=True), False))
-            for order in _MULTIPOLES if has_multipoles else ():
+                kinds.append(PlacedSource(fundamental(source, is_pulse=True), False))
+            for order in _MULTIPOLES if has_multipoles and system.radius is None else ():
                 derived = _differentiated(source, layout, max(growth, 0) + order)
-                multipoles.append(PlacedSource(Fundamental(derived, *arguments), False, order))
+                multipoles.append(PlacedSource(fundamental(derived), False, order))
             if growth == 0 and (vectors := _cancelled_by_images(source, layout, mirrors)):
                 net.append(
-                    PlacedSource(
-                        Fundamental(replace(source, multipliers=vectors), *arguments), False, is_net=True
-                    )
+                    PlacedSource(fundamental(replace(source, multipliers=vectors)), False, is_net=True)
                 )
-        super().__init__(kinds + multipoles + net)
+        kinds += multipoles + net
+        super().__init__([each.confined_to(piece) for piece in pieces_of(layout) for each in kinds] or kinds)
 
     def __iter__(self) -> Iterator[PlacedSource]:
         return cast(Iterator[PlacedSource], super().__iter__())
@@ -205,13 +214,22 @@ class Sources(nn.ModuleList):
 
         If they would be more than `most_features`, the finest poles are left out.
         """
-        layout, poles, pulses = mesh.layout, mesh.poles(), mesh.pulses()
-        centres = mesh.hole_centres() if any(each.order for each in self) else poles
-        rates, placements = time_rates(layout, num_rates), []
-        if (count := self.width * len(rates) * len(poles.sizes)) > most_features:
-            kept = max(1, int(len(poles.sizes) * most_features / count))
-            poles = poles.select(np.argsort(-poles.variances, kind="stable")[:kept])
-        for each in self:
+        rates, all_poles = time_rates(mesh.layout, num_rates), list(map(mesh.poles, mesh.pieces))
+        count = self.width * len(rates) * sum(len(poles.sizes) for poles in all_poles)
+        placements = []
+        for piece, poles in enumerate(all_poles):
+            if count > most_features:
+                kept = max(1, int(len(poles.sizes) * most_features / count))
+                poles = poles.select(np.argsort(-poles.variances, kind="stable")[:kept])
+            placements += self._place_in(piece, mesh, poles, rates, context)
+        return placements
+
+    def _place_in(
+        self, piece: int, mesh: Mesh, poles: Poles, rates: np.ndarray, context: Context
+    ) -> Iterator[Placement]:
+        layout, kinds = mesh.layout, self.in_piece(piece)
+        centres = mesh.hole_centres(piece) if any(each.order for each in kinds) else poles
+        for each in kinds:
             own, own_rates = centres if each.order else poles, rates
             if each.order == 1:
                 own = Poles.joined(
@@ -221,17 +239,18 @@ class Sources(nn.ModuleList):
                 shapes, first = np.unique(poles.shapes, return_index=True)
                 own = poles.select(first[shapes >= 0])
             if each.fundamental.is_pulse:
-                own, own_rates = pulses, np.zeros(1, complex)
+                own, own_rates = mesh.pulses(piece), np.zeros(1, complex)
             if len(own.sizes):
-                placements.append(each.place(own, own_rates, layout, context))
-        return placements
+                yield each.place(own, own_rates, layout, context)
+
+    def in_piece(self, number: int) -> list[PlacedSource]:
+        return [each for each in self if each.piece is None or each.piece.number == number]
 
     @property
     def width(self) -> int:
         """The solutions at one pole behind the boundary, for one frequency in time."""
-        return sum(
-            each.fundamental.width for each in self if not each.fundamental.is_pulse and each.is_at_every_pole
-        )
+        lasting = [each for each in self.in_piece(0) if not each.fundamental.is_pulse]
+        return sum(each.fundamental.width for each in lasting if each.is_at_every_pole)
 
 
 def time_rates(layout: Layout, count: int) -> np.ndarray:
@@ -249,16 +268,34 @@ def time_rates(layout: Layout, count: int) -> np.ndarray:
     return np.concatenate([rates, rates.conj()]) if layout.system.names.is_complex else rates
 
 
-def _sources(layout: Layout) -> Iterator[Source]:
-    system, names = layout.system, layout.system.names
-    for component in system.components if layout.has_sources else ():
-        yield from find_sources(system.matrix, component, layout.time, names.point, names.is_complex)
+def fundamental_of(
+    layout: Layout, outputs: sp.MatrixBase, mirrors: Sequence[Mirror]
+) -> Callable[..., Fundamental]:
+    """What makes the solutions of any source of the layout's system."""
+    system = layout.system
+    return partial(
+        Fundamental if system.radius is None else partial(Ring, system.radius),
+        frequencies=system.cartesian[1],
+        time=layout.time,
+        params=[sp.Symbol(name) for name in system.params],
+        outputs=outputs,
+        mirrors=mirrors,
+        outgoing=-1 if system.outgoing == "exp(-ikr)" else 1,
+    )
+
+
+def sources_of(layout: Layout) -> Iterator[Source]:
+    (matrix, _, components), names = layout.system.cartesian, layout.system.names
+    for component in components if layout.has_sources else ():
+        yield from find_sources(matrix, component, layout.time, names.point, names.is_complex)
 
 
 def _growth(source: Source, layout: Layout) -> int:
     """The power of the distance at which its solutions grow, if that matters; else -1. A logarithm is 0."""
     if not layout.is_steady_and_open or source.quadric.screening != 0:
         return -1
+    if (radius := layout.system.radius) is not None:  # The derivative of a ring is not round.
+        return min(2 * source.power - len(layout.space) - radius.dimension + 1, 0)
     entries = [entry for vector in source.multipliers for entry in vector if entry != 0]
     order = min(min(map(sum, sp.Poly(entry, *layout.system.frequencies).monoms())) for entry in entries)
     return 2 * source.power - len(layout.space) - order

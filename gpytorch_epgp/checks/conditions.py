@@ -40,6 +40,8 @@ def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]
             check = _sampled_check(text, misfit, sum(_num_points(own) for _, own in parts), allowed)
         elif set(numbers) <= {flat.number for flat in system.built_in}:
             check = Check("condition", f'"{text}" holds exactly.')
+        elif numbers[0] >= system.num_stated:
+            continue  # A later material has all of this one's border.
         else:
             advice = "Its place is too small to be sampled. Give it as measurements."
             check = Check("condition", f'"{text}" was not checked at any point.', advice)
@@ -98,7 +100,7 @@ class _Field:
         rows = condition_rows(self.system, condition, sites, self.kernel.outputs, params, like)
         orders = equation_orders(rows, self.kernel.output_matrix, self.system.frequencies)
         outputs, misfits = self.at(rows.x), [0.0]
-        at_sites = outputs if sites.rule is None else self.at(like.new_tensor(sites.points))
+        at_sites = outputs if len(outputs) == len(sites.points) else self.at(like.new_tensor(sites.points))
         nearness = np.minimum(sites.scales / sites.scales.max() / COARSE, 1)
         for equation, order in enumerate(orders.tolist()):
             # Toward a corner derivatives may be infinite, and their misfits count for less.

@@ -78,7 +78,7 @@ def choose_trainer(
 def _exact_kernel(target: PDESystem, options: dict[str, Any], seed: int) -> Kernel | None:
     """One that holds all solutions on the region and meets all conditions exactly, if there is one."""
     general = target.substitute(keep=name_list(options.get("learn")))
-    if needs_sources(general):
+    if needs_sources(general) or (general.point_sources and general.conditions):
         return None
     if not general.has_only_walls and "walls" not in options:
         if not (relaxed := general.relaxed(None)).has_only_walls:
@@ -101,7 +101,7 @@ def region_fit(
 ) -> RegionFit:
     if not isinstance(target, PDESystem):
         raise TypeError(f"Without measurements fit needs a PDESystem, not {type(target).__name__}.")
-    if not target.conditions and target.region is None:
+    if not (target.conditions or target.region or target.radius):
         raise ValueError("There is nothing to fit: pass measurements x and y, or give the system conditions.")
     _check_names(options, _REGION_OPTIONS)
     return RegionFit(target, options, tolerance, seed, tick)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import TypeVar
@@ -66,15 +67,22 @@ class Dictionary:
     def find_parameters(self, spread: float) -> None:
         """Move the equation's parameters to where the search should start."""
 
-        def loss() -> float:
+        shaping = self.kernel.shaping_parameters()
+
+        @functools.lru_cache(maxsize=1)
+        def draw_for(*values: float) -> None:
             self.reset(spread)
             self.kernel.draw(self.sampler, 2 * PARAMETER_ROWS, PARAMETER_ROWS, PARAMETER_NOISE)
+
+        def loss() -> float:
+            draw_for(*(float(self.kernel.params[name]) for name in shaping))
             return rough_loss(self.kernel, self.mean, self.task)
 
         for _ in range(min(2, len(self.kernel.params.trainable()))):
             if not scan_parameters(self.kernel.params, loss, self.task.tick):
                 break
             self.kernel.adopt_units(self.task.variation(self.mean))
+            draw_for.cache_clear()
 
     def draw(self, most_features: float, rows: int, noise: float) -> Variances:
         """Draw for `rows` measurements of this `noise` variance, and return the model of the variances."""

@@ -54,18 +54,9 @@ class Discretisation:
         self.concentration, self.has_background = 1.0, has_background
         self.placements: list[Placement] = []
         self._drawn = 0.0  # The spread of the kernel's present exponentials.
-        self._adopt_units()
+        kernel.adopt_box(self.layout.window if kernel.options["has_exponentials"] else self.layout.core)
         self.widen(LEAST_WAVES)
         self.add_constants()
-
-    def _adopt_units(self) -> None:
-        kernel, layout = self.kernel, self.layout
-        box = layout.window if kernel.options["has_exponentials"] else layout.core
-        kernel.space.frame.set_box(kernel.raw_variance.new_tensor(box))
-        kernel.adopt_lengths()
-        kernel.centre_particular_solution()
-        unknown = kernel.raw_variance.new_full((kernel.num_outputs,), math.nan)
-        kernel.space.frame.field_scale.copy_(kernel.natural_sizes(unknown)[0])
 
     def add_constants(self, size: float = 1.0) -> None:
         """Add those of `size` times the field's.
@@ -79,7 +70,8 @@ class Discretisation:
         self.omits_constants = constants is not None and is_exterior and decays and not self.has_background
         if constants is not None and not self.omits_constants:
             fields = constants.to(kernel.raw_variance.device)(kernel.params.stacked().unbind(-1)).real
-            kernel.add_constants(size / (fields / kernel.space.frame.field_scale).norm(dim=1))
+            deviations = size / (fields / kernel.space.frame.field_scale).norm(dim=1)
+            kernel.add_constants(deviations.repeat(layout.partition.count))
 
     def resolve(self, points: np.ndarray, count: int) -> None:
         """Have the detail that `count` measurements at `points` (P, n) can show."""
@@ -191,18 +183,22 @@ class Discretisation:
 
     def _point_density(self) -> PointDensity:
         layout, system, rates = self.layout, self.layout.system, self._rates()
-        counts = [sum(len(system.conditions[k].values) for k in p.conditions) for p in self.mesh.patches]
+        counts = [
+            sum(len(system.conditions[k].values) for k in patch.conditions) / (1 + patch.face.is_joined)
+            for patch in self.mesh.patches
+        ]
         rows_per_point = min(filter(None, counts), default=1) * (1 + system.names.is_complex)
         placed = [each for each in self.kernel.sources.placed if each.is_at_every_pole]
+        pieces = layout.partition.count
         pulses = [each for each in placed if each.fundamental.is_pulse]
         lasting = [each for each in placed if layout.time is not None and each not in pulses]
 
-        width = sum(each.fundamental.width for each in placed if each not in lasting)
+        width = sum(each.fundamental.width for each in placed if each not in lasting) / pieces
         per_cell = _POINTS_PER_CELL * max(1, width / rows_per_point / 1.5)
         lasting_nodes = sum(len(each.node_bits) for each in lasting)
         total = _POINTS_PER_FEATURE * (self.num_waves / rows_per_point + 0.3 * lasting_nodes)
 
-        histories = sum(each.fundamental.width for each in lasting) * len(rates) / rows_per_point
+        histories = sum(each.fundamental.width for each in lasting) / pieces * len(rates) / rows_per_point
         finest = min((float(each.labels[0].min()) for each in pulses), default=1.0)
         earliest = min(finest**2 / 30, 1 / (1 + np.abs(rates).max() * layout.duration))
         per_history = max(1, 3 * histories / per_cell)

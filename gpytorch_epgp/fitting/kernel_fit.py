@@ -48,6 +48,7 @@ class KernelFit:
         is_plain = (
             task.errors is None and task.data.noise_scales is None and task.data.columns == self.columns
         )
+        is_plain &= not self.system.point_sources
         if isinstance(kernel, SEPGPKernel) and is_plain:
             return train_frequencies(kernel, mean, task)
         if not isinstance(kernel, MeasureKernel) or not kernel.raw_coefficients.requires_grad:

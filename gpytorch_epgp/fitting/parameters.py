@@ -82,7 +82,7 @@ def standard_errors(kernel: SolutionKernel, covariance: Tensor) -> dict[str, flo
         value = float(kernel.params[name])
         error = abs(float(slope)) * math.sqrt(variance) if variance < _OPEN_VARIANCE else math.inf
         errors[name] = error
-        if not error < 0.5 * max(abs(value), name in kernel.params.from_zero):
+        if not error < 0.5 * max(abs(value), float(params.stride(name)) * (name in params.from_zero)):
             warnings.warn(
                 f"The data does not determine {name}: it is {value:.3g} with standard error {error:.3g}. "
                 "Measure where it acts (at several times, say), fix another parameter, or give a prior.",

@@ -11,12 +11,14 @@ import numpy as np
 import sympy as sp
 
 from ..bases.families import exceptional_ideals
+from ..bases.point_fields import can_reflect
 from ..geometry import Layout, core_box, open_sides
 from ..geometry.regularity import least_regularity
 from ..kernels import RegionKernel
 from ..observations.conditions import needed_outputs
 from ..pde import PDESystem
 from ..pde.walls import Plane
+from ..regions.pockets import thin_holes
 from ..spectral.builder import SheetBuilder
 from ..spectral.multipliers import position_monomials
 from ..spectral.symmetry import ConditionError
@@ -24,6 +26,8 @@ from ..spectral.symmetry import ConditionError
 
 def needs_sources(system: PDESystem) -> bool:
     """Whether exponentials cannot hold all solutions on the region, or cannot tell those that it allows."""
+    if system.has_pieces or system.radius is not None:
+        return True
     if system.region is None or not system.region.is_convex:
         return system.region is not None
     if not open_sides(system).any():
@@ -38,6 +42,9 @@ def region_kernels(
     system: PDESystem, general: PDESystem, core: np.ndarray, options: dict[str, Any], is_measured: bool
 ) -> Iterator[RegionKernel]:
     """Kernels to try in turn. `general` is `system` with only the learned parameters left as symbols."""
+    if general.region and any(thin_holes(general.region)) and not general.to_dict().get("has_seams"):
+        if Layout(general.relaxed(), core).has_sources:
+            system, general = system.with_seams(), general.with_seams()
     layout = Layout(general.relaxed(), core)
     planes = [(wall.axis, wall.position) for wall in general.relaxed(None).walls]
     has_holes = not layout.region.is_convex
@@ -45,11 +52,16 @@ def region_kernels(
     def kernel(walls: Sequence[Plane], has_sources: bool) -> RegionKernel:
         relaxed = general.relaxed(walls)
         is_simple = layout.has_sources and (has_sources or len(general.fields) == 1) and all(layout.quadrics)
-        own = {"families": ["Exponentials", "Exceptional"], "charts": None if is_simple else "all"} | options
+        families = ["Exponentials", "Exceptional"] if general.radius is None else ["RoundWaves"]
+        own = {"families": families, "charts": None if is_simple else "all"} | options
+        is_exterior = has_sources and layout.is_steady_and_open and all(layout.quadrics)
+        is_plain = general.radius is None or all(
+            c.dimension and c.multiplicity == 1 for c in general.components
+        )
         return RegionKernel(
             system,
             has_sources=has_sources,
-            has_exponentials=not (has_sources and layout.is_steady_and_open and all(layout.quadrics)),
+            has_exponentials=is_plain and not is_exterior,
             has_multipoles=has_sources and (is_measured and has_holes or least_regularity(general) > 0),
             walls=[(system.coords[axis], position) for axis, position in walls],
             domain=core.T,
@@ -61,14 +73,17 @@ def region_kernels(
     is_needed = layout.has_sources and needs_sources(general)
     wants_sources = layout.has_sources and (is_needed or layout.diffuses or not is_smooth)
     if not wants_sources:
-        yield kernel(_most_walls(general, planes), False)
+        yield kernel(
+            mirror_planes(general, planes) if general.point_sources else _most_walls(general, planes), False
+        )
         return
     lateral = [plane for plane in planes if plane[0] != layout.time]
-    if layout.clock is not None and not is_needed and not layout.is_cut[:, layout.space].any():
+    is_closed = not layout.is_cut[:, layout.space].any() and not general.point_sources
+    if layout.clock is not None and not is_needed and is_closed:
         walls = _most_walls(general, lateral)
         if len(walls) == len(layout.faces()):
             yield kernel(walls, False)
-    yield kernel(_mirrors(general, lateral), True)
+    yield kernel(mirror_planes(general, lateral), True)
 
 
 def _most_walls(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
@@ -93,13 +108,14 @@ def _most_walls(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
     return kept
 
 
-def _mirrors(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
+def mirror_planes(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
     """Those of `planes`, at most one across each axis, in which sources can have images."""
     kept: list[Plane] = []
     for plane in planes:
         if all(axis != plane[0] for axis, _ in kept) and not exceptional_ideals(system.relaxed([plane])):
             with contextlib.suppress(ConditionError):
-                kept += [plane] * (len(_builder(system, [*kept, plane]).boundary.mirrors) > len(kept))
+                mirrors = _builder(system, [*kept, plane]).boundary.mirrors
+                kept += [plane] * (len(mirrors) > len(kept) and can_reflect(system, mirrors))
     return kept
 
 

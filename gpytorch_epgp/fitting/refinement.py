@@ -174,7 +174,10 @@ class Refinement:
         fresh = Collocation(kernel, self.mean, grid.fresh_sites())
         if grid.layout.is_steady_and_open and len(rows) and (count := kernel.num_constants):
             # A constant that no condition sees is left out, so that the field tends to zero.
-            from_bits(kernel.constant_bits).mul_(rows.matrix[:, -count:].abs().amax(0) > 1e-12)
+            columns = rows.matrix[:, -count:].unflatten(1, (grid.layout.partition.count, -1))
+            deviations = from_bits(kernel.constant_bits).view(columns.shape[1:])
+            is_seen = columns.sum(1).abs().amax(0) > 1e-12 * (1 + columns.abs().amax((0, 1)))
+            deviations[grid.layout.outer_pieces()] *= is_seen & (deviations > 0).all(0)
         known = self._natural(self.mean(self.probes).reshape(len(self.probes), -1, 1))
         on_boundary = root_mean_square(rows.sizes / rows.emphasis)
         amplitude = max(on_boundary, root_mean_square(known.flatten())) or 1.0

@@ -71,7 +71,7 @@ class RegionDictionary(Dictionary):
         if self.has_band:
             grid.widen(min(2 * len(request.data.x), grid.most_features / 3))
         self.source_values: dict[Key, float] = {}
-        _share_parameters(grid.kernel, kernel)
+        share_parameters(grid.kernel, kernel)
         task, mean = request.task_for(kernel, has_constant=bool(kernel.num_constants))
         self.boundary_mean = SolutionMean(grid.kernel, constant=mean.constants is not None).to(task.data.x)
         self.boundary_mean.load_state_dict(mean.state_dict())
@@ -269,7 +269,8 @@ class RegionDictionary(Dictionary):
         """The mean's constant, as weights (F,) of the dictionary."""
         weights = self.task.sizes.new_zeros(self.kernel.dictionary_size)
         if self.mean.constants is not None:
-            weights[-self.kernel.num_constants :] = self.mean.constant / from_bits(self.kernel.constant_bits)
+            constant = self.mean.constant.repeat(self.grid.layout.partition.count)
+            weights[-self.kernel.num_constants :] = constant / from_bits(self.kernel.constant_bits)
         return weights
 
     def _moved_weights(self, optimum: Optimum, covariance: Tensor) -> Tensor:
@@ -284,7 +285,7 @@ class RegionDictionary(Dictionary):
         return torch.cat(found)[:, : self.kernel.dictionary_size]
 
 
-def _share_parameters(source: RegionKernel, twin: RegionKernel) -> None:
+def share_parameters(source: RegionKernel, twin: RegionKernel) -> None:
     twin.params = source.params
     for name, parameter in source.named_parameters():
         owner, _, attribute = name.rpartition(".")

@@ -17,11 +17,13 @@ from ..kernels.options import domain_box, name_list
 from ..observations.columns import Columns
 from ..observations.measurements import Observations
 from ..pde import PDESystem
+from .determined_dictionary import DeterminedDictionary
 from .discretisation import Discretisation
 from .plans import region_kernels
 from .refinement import Refinement
 from .region_dictionary import RegionDictionary
 from .search import Search
+from .sudden import Determined, determined_field
 from .task import Fitted, Request, Tick
 from .unmeasured import weights_and_root
 
@@ -57,10 +59,12 @@ class RegionFit:
 
     def alone(self, device: torch.device) -> RegionKernel:
         """The kernel that the conditions give without any measurements."""
-        grids = self._grids(self.domain, device, is_measured=False)
-        refinement = self._best(grids, self.tolerance)
-        weights, root = weights_and_root(refinement, self.seed)
-        kernel = refinement.kernel
+        kernel: RegionKernel
+        if (field := self._determined(self.domain, device)) is not None:
+            kernel, weights, root = field.kernel, field.centre, field.errors.diag()
+        else:
+            refinement = self._best(self._grids(self.domain, device, is_measured=False), self.tolerance)
+            kernel, (weights, root) = refinement.kernel, weights_and_root(refinement, self.seed)
         if list(kernel.outputs) != list(self.outputs) or self.indexed:
             kernel = kernel.with_outputs(self.outputs, self.indexed)
         kernel.set_solution(weights, root, root.T[:0])
@@ -68,6 +72,9 @@ class RegionFit:
 
     def trained(self, request: Request) -> Fitted:
         """The prior that the conditions leave, with the measurements' spectrum, noise and parameters."""
+        if (field := self._determined(self._wanted(request.data), request.data.x.device)) is not None:
+            kernel = field.kernel.with_outputs(self.outputs, self.indexed)
+            return Search(DeterminedDictionary(field, kernel, request)).finish()
         spare = replace(request, errors=copy.deepcopy(request.errors))
         search, grid = self._search(request, has_background=False)
         if grid.omits_constants:
@@ -75,6 +82,10 @@ class RegionFit:
             if rival.loss < search.loss - _BACKGROUND_COST:
                 search = rival
         return search.finish()
+
+    def _determined(self, wanted: np.ndarray | None, device: torch.device) -> Determined | None:
+        core = core_box(self.general, wanted)
+        return determined_field(self.system, core, self.options, device, self.tolerance, self.seed, self.tick)
 
     def _search(self, request: Request, has_background: bool) -> tuple[Search, Discretisation]:
         """With `has_background`, a field outside a body may tend to a constant."""

@@ -197,13 +197,15 @@ def regression(
 
 
 def _blocks_of(parameter: Tensor, model: Model, num_bases: int) -> slice:
-    """The blocks that depend on a parameter: the errors', one family's, or else the whole dictionary."""
+    """The blocks that depend on a parameter: the errors', one family's, none, or the whole dictionary."""
     if model.errors is not None and any(parameter is each for each in model.errors.parameters()):
         return slice(num_bases, None)
     for number, (family, *_) in enumerate(model.kernel.drawn()):
         if any(parameter is each for each in family.parameters()):
             return slice(number, number + 1)
-    return slice(0, num_bases)
+    params = model.kernel.params
+    is_shaping = any(parameter is params.raw(name) for name in model.kernel.shaping_parameters())
+    return slice(0, num_bases if is_shaping or model.kernel.reach_of_conditions() else 0)
 
 
 def _node_widths(bases: Sequence[Basis], like: Tensor) -> Tensor:

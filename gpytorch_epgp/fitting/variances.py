@@ -137,6 +137,32 @@ class Spectrum:
         return precision * self.coefficients(), precision
 
 
+class Fixed:
+    """`Variances` that are not learned. Their one coefficient is idle."""
+
+    def __init__(self, log_variances: Tensor) -> None:
+        self._log_variances = log_variances
+        self.scales, self.level = log_variances.new_ones(1), log_variances.new_zeros(1)
+
+    def coefficients(self) -> Tensor:
+        return self.level.clone()
+
+    def assign(self, coefficients: Tensor) -> None:
+        """Nothing depends on it."""
+
+    def log_variances(self) -> Tensor:
+        return self._log_variances
+
+    def jacobian(self) -> Jacobian:
+        return Jacobian([torch.ones_like(self._log_variances).unsqueeze(-1)], self.level.diag())
+
+    def penalty(self) -> float:
+        return 0.0
+
+    def prior_derivatives(self) -> tuple[Tensor, Tensor]:
+        return self.level, self.scales
+
+
 class Joined:
     """The `Variances` of several parts of a dictionary, one after the other."""
 

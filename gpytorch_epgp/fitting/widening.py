@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 
 import torch
@@ -11,11 +10,12 @@ from torch import Tensor
 
 from ..checks.held_out import BLOCK_ROWS, CHANCE, HeldOut
 from ..checks.sampling import sampling_of
+from ..kernels import ResponseKernel
 from ..kernels.composite import solution_kernels
 from ..models.field_gp import FieldGP
-from ..models.predictors import parameter_steps
+from ..models.predictors import moved, parameter_steps
 from ..observations.measurements import Observations
-from .task import NUMERICAL_FAILURES, Fitted
+from .task import Fitted
 
 _LEAST_CURVATURE = 0.1  # The other groups are taken to hold this share of the information, at least.
 
@@ -35,10 +35,13 @@ def widened(fitted: Fitted, data: Observations) -> tuple[Fitted, list[str]]:
     excess = excess if chance < CHANCE else 1.0
     covariance = excess * fitted.covariance
 
-    if len(covariance) and not kernel.is_conditioned:
+    if len(covariance) and (not kernel.is_conditioned or isinstance(kernel, ResponseKernel)):
+        model.set_param_covariance(fitted.covariance)
         steps, freedom = parameter_steps(fitted.covariance), int(sampling.groups.max())
-        scatters = steps.new_tensor([_jackknife(model, some, sampling.groups, step) for step in steps.T])
-        is_wider = scatters > max(excess, chdtri(freedom, CHANCE) / freedom if excess == 1 else 0)
+        scatters = steps.new_tensor([_jackknife(model, some, sampling.groups, k) for k in range(len(steps))])
+        is_wider = scatters > max(
+            excess, chdtri(freedom, CHANCE) / freedom if excess == 1 and fitted.errors is None else 0
+        )
         if is_wider.any():
             covariance = covariance + steps * (scatters - excess) * is_wider @ steps.T
             notes.append(
@@ -57,24 +60,21 @@ def widened(fitted: Fitted, data: Observations) -> tuple[Fitted, list[str]]:
     return fitted._replace(noise=excess * fitted.noise, covariance=covariance), notes
 
 
-def _jackknife(model: FieldGP, data: Observations, groups: Tensor, step: Tensor) -> float:
-    """The jackknife's variance of the raw parameters along `step`, in squares of that.
+def _jackknife(model: FieldGP, data: Observations, groups: Tensor, number: int) -> float:
+    """The jackknife's variance of the raw parameters along one of the model's steps, in squares of that.
 
     Without each group in turn, the estimate is the lowest point of a parabola through three losses.
     """
-    try:
-        lower, middle, upper = (_losses_without(model, data, groups, sign * step) for sign in (-1, 0, 1))
-    except NUMERICAL_FAILURES:
+    assert model.param_steps is not None
+    step, count = model.param_steps[:, number], model.param_steps.shape[1]
+    models = moved(model, count + number, -step), model, moved(model, number, step)
+    if None in models:
         return 0.0
+    lower, middle, upper = (_losses_without(HeldOut(each, data), groups) for each in models)
     estimates = (lower - upper) / 2 / (lower - 2 * middle + upper).clamp_min(_LEAST_CURVATURE)
     return (len(estimates) - 1) * float(estimates.var(correction=0))
 
 
-def _losses_without(model: FieldGP, data: Observations, groups: Tensor, change: Tensor) -> Tensor:
-    """The negative log evidence (groups,) of all other groups, once the raw parameters get `change`."""
-    moved = copy.deepcopy(model)
-    params = solution_kernels(moved.covar_module)[0].params
-    for raw, own in zip(params.trainable().values(), change, strict=True):
-        raw += own
-    held_out = HeldOut(moved, data)
+def _losses_without(held_out: HeldOut, groups: Tensor) -> Tensor:
+    """The negative log evidence (groups,) of all other groups."""
     return torch.stack([held_out.loss - held_out.loss_of(groups == each) for each in groups.unique()])

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -14,11 +16,19 @@ from .patches import Patch
 from .regularity import regularity_at
 
 _TAPER = 2.5  # The nearest of N poles is about exp(-_TAPER * sqrt(N)) of the furthest away.
+_JOINT_TAPER = 4.0  # Where pieces meet, fields go as about the square root, and poles must come nearer.
 _FIRST_ROOT, _ROOT_STEP = 3.0, 2.0  # The square root of their number, and how it grows.
 _ZIGZAG = 0.15  # Poles step this share of the wedge to either side, so that pairs act as dipoles.
 _NEAREST = 30.0  # In the layout's hairs.
 _LEAST_AMPLITUDE = 1e-8  # Where r^regularity is smaller, rounding would swamp it.
 _ANGLES = 720
+
+
+class Wedge(NamedTuple):
+    """The angle outside one piece: its middle, and half its width."""
+
+    direction: float
+    opening: float
 
 
 @dataclass(eq=False)
@@ -27,7 +37,7 @@ class Corner:
 
     Attributes:
         ends: Each of those patches, and which of its ends (0 or 1) it is.
-        direction, opening: The middle of the wedge outside the region, and half its angle.
+        wedges: That of each piece that reaches it, by number.
         length, nearest: The range of the poles' distances.
         regularity: That of the field there.
     """
@@ -36,14 +46,13 @@ class Corner:
     ends: list[tuple[Patch, int]]
     length: float
     nearest: float
-    direction: float = 0.0
-    opening: float = math.pi
+    wedges: dict[int, Wedge] = field(default_factory=dict)
     root: float = _FIRST_ROOT
     regularity: int = 0
 
     @property
     def is_notch(self) -> bool:
-        return self.opening < 0.45 * math.pi
+        return any(wedge.opening < 0.45 * math.pi for wedge in self.wedges.values())
 
     @property
     def is_full(self) -> bool:
@@ -52,16 +61,18 @@ class Corner:
 
     def distances(self, density: float = 1, shift: float = 0) -> ndarray:
         """Those of the poles, or of `density` times as many points, from the nearest on."""
+        taper = _JOINT_TAPER if len(self.wedges) > 1 else _TAPER
         numbers = (np.arange(round(density * self.root**2)) + 1 - shift) / density
-        found = self.length * np.exp(-_TAPER * (self.root - np.sqrt(numbers)))
+        found = self.length * np.exp(-taper * (self.root - np.sqrt(numbers)))
         return found[found > self.nearest]
 
-    def poles(self) -> ndarray:
+    def poles(self, piece: int) -> ndarray:
         distances = self.distances()
         sides = (-1.0) ** np.arange(len(distances))
         if len(self.point) == 1:
             return self.point + (distances * sides / 2)[:, None]
-        angles = self.direction + _ZIGZAG * self.opening * sides
+        direction, opening = self.wedges[piece]
+        angles = direction + _ZIGZAG * opening * sides
         return self.point + distances[:, None] * np.stack([np.cos(angles), np.sin(angles)], 1)
 
     def refine(self) -> bool:
@@ -71,10 +82,8 @@ class Corner:
         return has_room
 
 
-def find_corners(
-    layout: Layout, patches: Sequence[Patch], depth: Callable[[ndarray], ndarray]
-) -> list[Corner]:
-    """The ends of these edges at which a solution may be singular. `depth` is positive inside the region."""
+def find_corners(layout: Layout, patches: Sequence[Patch], depth: Callable[..., ndarray]) -> list[Corner]:
+    """The ends of these edges at which a solution may be singular. `depth` is positive inside a piece."""
     corners: list[Corner] = []
     far = layout.window[:, layout.space][layout.is_open[:, layout.space]]
     for patch in patches:
@@ -94,17 +103,21 @@ def find_corners(
         corner.regularity = regularity_at(layout.system, corner.point, 1e4 * layout.hair)
         if corner.regularity:
             corner.nearest = max(corner.nearest, layout.length * _LEAST_AMPLITUDE ** (1 / corner.regularity))
-    return [each for each in corners if _find_wedge(each, depth)]
+        for piece in range(layout.partition.count):
+            if (wedge := _wedge(corner, partial(depth, piece=piece))) is not None:
+                corner.wedges[piece] = wedge
+    return [
+        each for each in corners if each.wedges and (each.is_notch or any(p.conditions for p, _ in each.ends))
+    ]
 
 
-def _find_wedge(corner: Corner, depth: Callable[[ndarray], ndarray]) -> bool:
-    """Set the widest wedge outside the region. Says whether the corner needs poles."""
+def _wedge(corner: Corner, depth: Callable[[ndarray], ndarray]) -> Wedge | None:
+    """The widest one in which `depth` is negative, if it is positive in some directions and not in all."""
     angles = (np.arange(_ANGLES) + 0.5) * 2 * math.pi / _ANGLES
     around = corner.point + 1e-4 * corner.length * np.stack([np.cos(angles), np.sin(angles)], 1)
     inside = np.flatnonzero(depth(around) > 0)
-    if not len(inside):
-        return False
+    if len(inside) in (0, _ANGLES):
+        return None
     gaps = np.diff(inside, append=inside[0] + _ANGLES)
-    corner.opening = (gaps.max() - 1) * math.pi / _ANGLES
-    corner.direction = angles[inside[gaps.argmax()]] + gaps.max() * math.pi / _ANGLES
-    return gaps.max() > 1 and (corner.is_notch or any(patch.conditions for patch, _ in corner.ends))
+    direction = angles[inside[gaps.argmax()]] + gaps.max() * math.pi / _ANGLES
+    return Wedge(direction, (gaps.max() - 1) * math.pi / _ANGLES)

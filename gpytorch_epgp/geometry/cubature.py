@@ -53,7 +53,7 @@ def gauss_rule(piece: Piece, cells: Cells, order: int) -> tuple[Rule, ndarray]:
     points = cube(owners, shares)
     counts = piece.signs(points)[0]
     points = points[counts]
-    return Rule(*piece.at(points), weights[counts] * piece.stretch(points)), owners[counts]
+    return Rule(*piece.behind(points), weights[counts] * piece.stretch(points)), owners[counts]
 
 
 def _search_grid(dimension: int) -> ndarray:

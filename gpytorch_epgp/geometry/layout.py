@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 
 from ..algebra import quadrics
 from ..pde import PDESystem
-from ..regions import Box
+from ..pde.materials import material_numbers
+from ..regions import Box, Region
 from ..regions.faces import Face
+from .partition import Partition, face_points, inner_points, joined_faces
 from .window import plane_positions, region_bounds, time_axis, travel
 
 _MARGIN, _WIDEST_MARGIN = 0.25, 4.0  # Around the core where the region goes on, in its widths.
 _FAR = {2: 3e4, 3: 30.0}  # By dimension: a steady field feels its boundary this many widths away.
+_BESIDE = 1e-14  # Of the region's size: the step from a face to where its one side is read.
 _HAIR = 1e-12  # Of the region's size: the step that tells the two sides of a face apart.
 
 
@@ -53,7 +58,7 @@ class Layout:
         self.time = None if is_moving else self.clock
         self.space = [axis for axis in range(len(system.coords)) if axis != self.time]
         self.length = float(max(np.diff(core, axis=0)[0, self.space], default=1.0))
-        components = [each for each in system.components if each.dimension or len(system.coords) == 1]
+        components = [each for each in system.cartesian[2] if each.dimension or len(system.coords) == 1]
         is_plain = not is_moving and not system.periodic
         self.quadrics = [quadrics(each, self.time, system.names.point) * is_plain for each in components]
         self.window, self.is_cut = core.copy(), np.isinf(region_bounds(system))
@@ -64,6 +69,8 @@ class Layout:
                 self.window[1, axis], self.is_cut[:, axis] = core[0, axis] + system.periodic[name], False
             elif axis != self.clock:
                 self.window[:, axis] += self.is_cut[:, axis] * [-1, 1] * self._margin(axis, is_whole)
+        if system.radius is not None and self.window[0, system.radius.axis] <= 0:
+            self.window[0, system.radius.axis], self.is_cut[0, system.radius.axis] = 0, False
         self.names = [system.coords[axis] for axis in self.space]
         self.hair = _HAIR * self.length + 16 * np.finfo(float).eps * np.abs(core[:, self.space]).max(
             initial=0
@@ -72,6 +79,11 @@ class Layout:
     @property
     def duration(self) -> float:
         return 0.0 if self.clock is None else float(np.diff(self.core[:, self.clock])[0])
+
+    @property
+    def is_snapshot(self) -> bool:
+        """Whether the window has no extent in time."""
+        return self.time is None or bool(self.window[0, self.time] == self.window[1, self.time])
 
     @property
     def shown(self) -> ndarray:
@@ -110,19 +122,62 @@ class Layout:
             return np.ones(len(points))
         is_closed = ~self.is_open[:, self.space]
         ends = np.where(is_closed, self.window[:, self.space], [[-np.inf], [np.inf]])
-        units = dict.fromkeys(self.names, 1.0)
-        own = self.region.depth(dict(zip(self.names, points.T, strict=True)), units)
-        return np.minimum(own, np.minimum(points - ends[0], ends[1] - points).min(1))
+        return np.minimum(
+            self._depth_in(self.region, points), np.minimum(points - ends[0], ends[1] - points).min(1)
+        )
+
+    def _depth_in(self, region: Region, points: ndarray) -> ndarray:
+        return region.depth(dict(zip(self.names, points.T, strict=True)), dict.fromkeys(self.names, 1.0))
+
+    @cached_property
+    def partition(self) -> Partition:
+        """The region's pieces. Without materials and slits there is one."""
+        core = self.core[:, self.space]
+        parts = [inner_points(np.clip(core.mean(0) + 3 * (core - core.mean(0)), *self.window[:, self.space]))]
+        for points, normals in map(face_points, self.faces() if self.system.has_pieces else ()):
+            parts += [points - 1e3 * self.hair * normals, points + 1e3 * self.hair * normals]
+        points = np.vstack(parts)
+        points = points[self.depth(points) > self.hair] if self.system.has_pieces else points[:1]
+        return Partition(
+            self.system, self.names, points, self._step(np.zeros((1, len(self.space))))[0, 0] / 4
+        )
+
+    def outer_pieces(self) -> list[int]:
+        """Those that reach the corners of the window."""
+        corners = np.array(list(itertools.product(*self.window[:, self.space].T)))
+        return np.unique(self.partition(corners)).tolist()
+
+    def beside(self, points: ndarray, normals: ndarray, side: int) -> ndarray:
+        """Points (N, space) of a face, moved just behind it (-1) or before it (1) if the sides can differ."""
+        return points + side * self._step(points) * normals if self.system.has_pieces else points
+
+    def _step(self, points: ndarray) -> ndarray:
+        largest = np.abs(points).max(
+            1, keepdims=True, initial=np.abs(self.core[:, self.space]).max(initial=0)
+        )
+        return _BESIDE * self.length + 16 * np.finfo(float).eps * largest
 
     def holds(self, face: Face, points: ndarray, normals: ndarray) -> ndarray:
         """Which of these points of `face` lie on the boundary or, for a cut, in the region."""
         hair = self.hair + 16 * np.finfo(float).eps * np.abs(points).max(1, keepdims=True, initial=0)
         if face.is_cut:
             return self.depth(points) >= -1e6 * self.hair * (face.dimension < len(self.space))
-        return (self.depth(points - hair * normals) > 0) & (self.depth(points + hair * normals) < 0)
+        behind, before = points - hair * normals, points + hair * normals
+        holds = (self.depth(behind) > 0) & (self.depth(before) * (-1 if face.kind == "side" else 1) > 0)
+        for region, side in face.covers:
+            holds &= self._depth_in(region, points + side * hair * normals) < 0
+        if face.is_joined:
+            inner, outer = (material_numbers(self.system.materials, self.names, p) for p in (behind, before))
+            holds &= self.depth(points) > hair[:, 0] / 2  # Else it lies on a slit.
+            holds &= (
+                inner == outer
+                if face.kind == "seam"
+                else (inner == face.between[0]) & (outer == face.between[1])
+            )
+        return holds
 
     def faces(self) -> list[Face]:
-        """Those of the region, and the window's own where it closes the region."""
+        """Those of the region, the window's own where it closes the region, and those between pieces."""
         window, marks = self.window[:, self.space], self.region.marks()
         found = self.region.faces(self.names, window) if self.space else []
         for face in Box(**dict(zip(self.names, window.T, strict=True))).faces(self.names, window):
@@ -130,11 +185,22 @@ class Layout:
             if not marks.get(self.names[axis]) and not self.is_open[int(sign > 0), self.space[axis]]:
                 found.append(replace(face, names=frozenset()))
         axes = [face.plane and self.space[face.plane[0]] for face in found]
-        return [
-            replace(face, names=frozenset()) if axis is not None and axis == self.clock else face
+        found = [
+            replace(face, names=frozenset())
+            if axis is not None and axis == self.clock or self._is_axis(face)
+            else face
             for face, axis in zip(found, axes, strict=True)
             if axis is None or self.system.coords[axis] not in self.system.periodic
         ]
+        return [*found, *joined_faces(self.system, self.names, window, 1e3 * self.hair)]
+
+    @property
+    def axis_planes(self) -> list[tuple[int, float]]:
+        """The axis of a round body, which is no boundary, as a column and its value; or nothing."""
+        return [] if self.system.radius is None else [(self.system.radius.axis, 0.0)]
+
+    def _is_axis(self, face: Face) -> bool:
+        return face.plane is not None and (self.space[face.plane[0]], face.plane[1]) in self.axis_planes
 
     def cut(self, fixed: Sequence[tuple[int, float]]) -> Face:
         """The part of the window in which some columns of space have these values."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -17,6 +17,8 @@ from .regularity import least_regularity
 from .spots import find_spots
 
 _DEPTH = 2.0  # A pole lies this many of its cell's sizes away, where the outside has room.
+_LEAF_DEPTH = 4.0  # The same without the poles of coarser cells.
+_DEEPEST = 100.0  # In the region's lengths.
 _PULSE_WIDTH = 1.8  # In its cell's sizes.
 _FIRST_CELLS = 4  # Along the longest side of the region, and half as many across a small shape.
 _NARROW_LEVELS = 4
@@ -66,9 +68,12 @@ class Mesh:
 
     def __init__(self, layout: Layout, mirrors: Sequence[tuple[int, float]], has_sources: bool) -> None:
         self.layout, self.has_sources = layout, has_sources
-        self.regularity = least_regularity(layout.system) if has_sources and layout.time is None else 0
-        self.mirrors = [(layout.space.index(axis), position) for axis, position in mirrors if has_sources]
-        has_pulses, size = has_sources and layout.diffuses, len(layout.space)
+        self.regularity = least_regularity(layout.system) if has_sources and layout.is_snapshot else 0
+        planes = [*mirrors, *layout.axis_planes] if has_sources else []
+        self.mirrors = [(layout.space.index(axis), position) for axis, position in planes]
+        self.pieces = range(layout.partition.count)
+        self._leaves: dict[int, tuple[Any, ...]] = {}
+        has_pulses, size = has_sources and layout.diffuses and not layout.is_snapshot, len(layout.space)
         self.patches = [
             patch
             for patch in find_patches(layout, has_pulses)
@@ -76,7 +81,7 @@ class Mesh:
         ]
         self.starts = [p for p in self.patches if has_pulses and p.face.dimension == size]
         self.sides = [p for p in self.patches if has_sources and not p.face.is_cut and not self._is_mirror(p)]
-        edges = self.starts if size == 1 else self.sides if size == 2 and layout.time is None else []
+        edges = self.starts if size == 1 else self.sides if size == 2 and layout.is_snapshot else []
         self.corners: list[Corner] = find_corners(layout, edges, self._depth)
         for patch in self.patches:
             self._first_cells(patch)
@@ -85,16 +90,16 @@ class Mesh:
             spot.resolve()
         if self.spots:
             self._grade()
-        for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.time is None else 0):
+        for _ in range(_NARROW_LEVELS if self.sides and size == 2 and layout.is_snapshot else 0):
             # Where the outside is narrow, poles lie close, and larger cells would have too few points.
-            outline = self._outline()
-            for patch in self.sides:
-                patch.split(patch.sizes > _reach(*patch.centres(), outline, 1e4 * layout.hair))
+            for piece, outline in enumerate(list(map(self._outline, self.pieces))):
+                for patch, anchors, normals, is_own in self._cells_around(piece):
+                    patch.split(is_own & (patch.sizes > _reach(anchors, normals, outline, 1e4 * layout.hair)))
 
     @property
     def num_cells(self) -> int:
         """Those that stand for a source."""
-        return sum(len(patch.sizes) for patch in [*self.sides, *self.starts])
+        return sum(len(patch.sizes) * (1 + patch.face.is_joined) for patch in [*self.sides, *self.starts])
 
     def _is_mirror(self, patch: Patch) -> bool:
         plane = patch.face.plane
@@ -143,37 +148,49 @@ class Mesh:
                 if self.num_cells + chosen.sum() * 2**patch.face.dimension <= most_cells:
                     patch.split(chosen)
 
-    def _depth(self, points: ndarray) -> ndarray:
-        """That of the region and its images together. A point on a mirror is moved off it."""
+    def _depth(self, points: ndarray, piece: int) -> ndarray:
+        """That of a piece and its images together. A point on a mirror is moved off it."""
         points, middle = points.copy(), self.layout.core[:, self.layout.space].mean(0)
         for axis, position in self.mirrors:
             side = np.sign(middle[axis] - position)
             points[:, axis] = position + side * np.abs(points[:, axis] - position) + side * self.layout.hair
-        return self.layout.depth(points)
+        return np.where(self.layout.partition(points) == piece, self.layout.depth(points), -np.inf)
 
-    def _outline(self) -> ndarray:
-        """Points all over the boundary and its images, closer together where the cells are small."""
+    def _is_behind(self, piece: int, points: ndarray, normals: ndarray) -> ndarray:
+        return self.layout.partition(self.layout.beside(points, normals, -1)) == piece
+
+    def _cells_around(self, piece: int) -> Iterator[tuple[Patch, ndarray, ndarray, ndarray]]:
+        """Each patch that borders a piece: its cells' middles, the normals out of it, and which cells do."""
+        for patch in self.sides:
+            for sign in (1, -1)[: 1 + patch.face.is_joined]:
+                anchors, normals = patch.centres()
+                if (is_own := self._is_behind(piece, anchors, sign * normals)).any():
+                    yield patch, anchors, sign * normals, is_own
+
+    def _outline(self, piece: int) -> ndarray:
+        """Points all over a piece's boundary and its images, closer together where the cells are small."""
         generator, parts = np.random.default_rng(0), []
         repeats = -(-_OUTLINE_POINTS // sum(len(patch.sizes) for patch in self.sides))
         for patch in self.sides:
             lower, upper = (np.repeat(each, repeats, 0) for each in (patch.lower, patch.upper))
             points, normals = patch.face.at(generator.uniform(lower, upper))
-            parts.append(points[self.layout.holds(patch.face, points, normals)])
-        outline = np.vstack([*parts, *(corner.point for corner in self.corners if len(corner.point) > 1)])
+            is_own = self._is_behind(piece, points, normals)
+            is_own |= patch.face.is_joined and self._is_behind(piece, points, -normals)
+            parts.append(points[is_own & self.layout.holds(patch.face, points, normals)])
+        outline = np.vstack([*parts, *(corner.point for corner in self.corners if piece in corner.wedges)])
         for axis, position in self.mirrors:
             image = outline.copy()
             image[:, axis] = 2 * position - image[:, axis]
             outline = np.vstack([outline, image])
         return outline
 
-    def poles(self) -> Poles:
-        """One behind each cell of the boundary, coarse ones included; and those of the corners."""
+    def poles(self, piece: int = 0) -> Poles:
+        """One behind each cell of a piece's boundary, coarse ones included; and those of the corners."""
         layout, size = self.layout, len(self.layout.space)
         if not self.sides:
             return Poles.joined([], size)
-        outline, parts = self._outline(), []
-        for patch in self.sides:
-            anchors, normals = patch.centres()
+        outline, parts = self._outline(piece), []
+        for patch, anchors, normals, is_own in self._cells_around(piece):
             sizes = patch.sizes if size > 1 else np.full(len(anchors), 1e-3 * layout.length)
             reach = _reach(anchors, normals, outline, 1e4 * layout.hair)
             depths = -reach * np.expm1(-_DEPTH * sizes / reach)
@@ -185,31 +202,55 @@ class Mesh:
                 np.minimum(shares / patch.smallness, 1) ** size,
                 *self._labels(patch, len(anchors)),
             )
-            parts.append(own.select(layout.holds(patch.face, anchors, normals) | ~patch.is_leaf))
+            parts.append(own.select(is_own & (layout.holds(patch.face, *patch.centres()) | ~patch.is_leaf)))
         tree = KDTree(outline)
-        for corner in self.corners if size > 1 else ():
-            gaps = tree.query(corner.poles())[0]
-            parts.append(
-                self._of_corner(corner).select(gaps > 0.3 * corner.distances() * min(corner.opening, 1))
-            )
+        for corner in (each for each in self.corners if piece in each.wedges):
+            gaps = tree.query(corner.poles(piece))[0]
+            is_clear = gaps > 0.3 * corner.distances() * min(corner.wedges[piece].opening, 1)
+            parts.append(self._of_corner(corner, piece).select(is_clear))
         poles = Poles.joined(parts, size)
-        return poles.select(self._depth(poles.points) < 0)
+        return poles.select(self._depth(poles.points, piece) < 0)
 
-    def pulses(self) -> Poles:
+    def leaf_poles(self, piece: int, wavenumber: float) -> tuple[ndarray, ndarray]:
+        """The points and the anchors of those of the finest cells, deeper by wavenumber * size^2."""
+        owners = self.owners()
+        if self._leaves.get(piece, (None,))[0] != (state := (owners, [each.root for each in self.corners])):
+            poles = self.poles(piece)
+            is_leaf = np.concatenate([*(patch.is_leaf for patch in self.patches), [True] * len(self.corners)])
+            poles = poles.select(is_leaf[poles.owners.astype(int)] > 0)
+            depths = np.linalg.norm(poles.points - poles.anchors, axis=1)
+            normals = (poles.points - poles.anchors) / depths[:, None]
+            reach = _reach(poles.anchors, normals, self._outline(piece), 1e4 * self.layout.hair)
+            self._leaves[piece] = state, poles, depths, normals, reach
+        _, poles, depths, normals, reach = self._leaves[piece]
+        if len(self.layout.space) > 1:
+            sizes = poles.sizes * self.layout.length
+            wanted = np.minimum(_LEAF_DEPTH * sizes + wavenumber * sizes**2, _DEEPEST * self.layout.length)
+            depths = np.where(
+                poles.shapes < 0, depths, np.maximum(depths, -reach * np.expm1(-wanted / reach))
+            )
+        return poles.anchors + depths[:, None] * normals, poles.anchors
+
+    def pulses(self, piece: int = 0) -> Poles:
         """One on each cell of the region at the first time; and in one dimension those of the corners."""
-        parts = [self._of_corner(corner) for corner in self.corners if len(corner.point) == 1]
+        parts = [self._of_corner(corner, piece) for corner in self.corners if len(corner.point) == 1]
         for patch in self.starts:
             points, shares = patch.centres()[0], _PULSE_WIDTH * patch.sizes / self.layout.length
             parts.append(
                 Poles(points, points, shares, np.minimum(shares, 1), *self._labels(patch, len(points)))
             )
-        return Poles.joined(parts, len(self.layout.space))
+        pulses = Poles.joined(parts, len(self.layout.space))
+        widths, axes = pulses.sizes[:, None] * self.layout.length, np.eye(len(self.layout.space))
+        reaches = [
+            self.layout.partition(pulses.points + widths * step) == piece for step in (0, *axes, *-axes)
+        ]
+        return pulses.select(np.any(reaches, axis=0))
 
-    def _of_corner(self, corner: Corner) -> Poles:
+    def _of_corner(self, corner: Corner, piece: int) -> Poles:
         shares = corner.distances() / self.layout.length
         anchors = np.tile(corner.point, (len(shares), 1))
         labels = np.outer([-1, self.owners()[-1] + self.corners.index(corner), corner.regularity], shares**0)
-        return Poles(corner.poles(), anchors, shares, 0.1 * shares**_CORNER_POWER, *labels)
+        return Poles(corner.poles(piece), anchors, shares, 0.1 * shares**_CORNER_POWER, *labels)
 
     def _labels(self, patch: Patch, count: int) -> ndarray:
         """The shape, the owner and the regularity of each of a patch's first cells."""
@@ -221,11 +262,11 @@ class Mesh:
         starts = [*self.owners()[:-1], *range(self.owners()[-1], self.owners()[-1] + len(self.corners))]
         return np.searchsorted(starts, owners, side="right") - 1
 
-    def hole_centres(self) -> Poles:
+    def hole_centres(self, piece: int = 0) -> Poles:
         """One in the middle of each hole. From afar, a small hole shows only its first multipoles."""
         holes, parts = dict[int, list[Patch]](), []
         for patch in self.sides if len(self.layout.space) > 1 else ():
-            if "holes" in patch.face.names:
+            if "holes" in patch.face.names and patch.face.kind == "side":
                 holes.setdefault(patch.shape, []).append(patch)
         for patches in holes.values():
             outline = np.vstack([patch.outline() for patch in patches])
@@ -236,7 +277,9 @@ class Mesh:
             parts.append(Poles(centre, anchor, size, np.ones(1), *self._labels(patches[0], 1)))
         poles = Poles.joined(parts, len(self.layout.space))
         gaps = np.linalg.norm(poles.anchors - poles.points, axis=1)
-        return poles.select((self._depth(poles.points) < -0.5 * gaps) & (poles.sizes < _SMALL_HOLE))
+        is_own = self.layout.partition(poles.anchors) == piece
+        is_clear = np.all([self._depth(poles.points, each) < -0.5 * gaps for each in self.pieces], axis=0)
+        return poles.select(is_own & is_clear & (poles.sizes < _SMALL_HOLE))
 
     def owners(self) -> list[int]:
         """Where the numbers of each patch's cells start, and then those of the corners."""

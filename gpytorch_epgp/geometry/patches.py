@@ -16,6 +16,7 @@ from ..pde.formulas import evaluate
 from ..pde.walls import is_same_plane
 from ..regions.faces import Face
 from .layout import Layout
+from .partition import face_points
 from .window import formula_variables
 
 _SEARCH_POINTS, _BISECTIONS = 400, 46
@@ -104,9 +105,12 @@ def find_patches(layout: Layout, has_start: bool) -> list[Patch]:
     ]
     _number_shapes(patches, layout)
     found = {k for patch in patches for k in patch.conditions} | {flat.number for flat in system.built_in}
-    for number, condition in enumerate(system.conditions):
+    for number, condition in enumerate(system.conditions[: system.num_stated]):
         if number not in found:
             raise ValueError(f'"{condition.text}" holds nowhere: its place is no part of {layout.region}.')
+    for number, material in enumerate(system.materials, 1):
+        if number not in layout.partition.materials:
+            raise ValueError(f"No part of the region is of the material {material.name}, {material.shape}.")
     return patches
 
 
@@ -114,7 +118,7 @@ def patches_under(layout: Layout, condition: Condition) -> list[Patch]:
     """Those of the boundary on which any `condition` lies, with the numbers of the system's own there."""
     found, others = [], layout.system.conditions
     for face in layout.faces():
-        if _lies_on(layout, face, condition, fixed_in_space(layout, condition)) and len(
+        if _lies_on(layout, face, condition, fixed_in_space(layout, condition), True) and len(
             _samples(layout, face)
         ):
             numbers = [
@@ -160,6 +164,8 @@ def _ever_applies(layout: Layout, condition: Condition, points: ndarray) -> bool
 def _samples(layout: Layout, face: Face) -> ndarray:
     """Some points of the face that belong to the region."""
     points, normals = face.at(np.random.default_rng(0).random((_SEARCH_POINTS, face.dimension)))
+    if face.is_joined:
+        points, normals = face_points(face)
     return points[layout.holds(face, points, normals)]
 
 
@@ -183,7 +189,16 @@ def _is_in(layout: Layout, face: Face, plane: tuple[int, float]) -> bool:
     return face.plane is not None and is_same_plane((layout.space[face.plane[0]], face.plane[1]), plane, ends)
 
 
-def _lies_on(layout: Layout, face: Face, condition: Condition, fixed: Sequence[tuple[int, float]]) -> bool:
+def _lies_on(
+    layout: Layout,
+    face: Face,
+    condition: Condition,
+    fixed: Sequence[tuple[int, float]],
+    is_integrand: bool = False,
+) -> bool:
+    if face.is_joined or condition.beyond is not None:
+        is_wanted = face.kind != "side" and (condition.beyond is not None or is_integrand)
+        return is_wanted and condition.place.part in face.names
     if condition.place.surface is None:
         return condition.place.part in face.names or (len(fixed) == 1 and _is_in(layout, face, fixed[0]))
     points, normals = face.at(np.random.default_rng(0).random((16, face.dimension)))
@@ -230,6 +245,9 @@ def _switching_places(
     def signs(cube: ndarray) -> ndarray:
         points, normals = line.at(cube[:, None])
         own = [np.real(evaluate(f, _variables(layout, each, points))) + 0 * cube > 0 for each, f in switches]
+        for side in (-1, 1) if layout.system.has_pieces else ():
+            pieces = layout.partition(layout.beside(points, normals, side if line.is_joined else -1))
+            own += [pieces == piece for piece in range(layout.partition.count)]
         return np.stack([layout.holds(line, points, normals) | (not is_edge), *own])
 
     # A very long edge has its features in the core, so that gets a grid of its own.
@@ -259,7 +277,8 @@ def vanishes(layout: Layout, condition: Condition, formula: sympy.Expr, points: 
 def switches_of(condition: Condition) -> Iterator[sympy.Expr]:
     """Functions that change their sign wherever the condition is not smooth."""
     yield from condition.place.limits
-    for formula in itertools.chain(condition.values, *condition.operator):
+    others = () if condition.beyond is None else condition.beyond.values
+    for formula in itertools.chain(condition.values, others, *condition.operator):
         for call in formula.atoms(sympy.Function):
             if call.func.__name__ in ("abs", "sign", "step", "atan2"):
                 yield call.args[0]

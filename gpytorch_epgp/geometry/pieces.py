@@ -55,9 +55,24 @@ class Piece:
         times = self.times[0] + (self.times[1] - self.times[0]) * cube[:, -1] if self.lasts else self.times[0]
         return self.layout.with_time(points, times), self.layout.with_time(normals, 0.0)
 
+    def behind(self, cube: ndarray) -> tuple[ndarray, ndarray]:
+        """The same, with the points on the face's inner side."""
+        (points, normals), space = self.at(cube), self.layout.space
+        points[:, space] = self.layout.beside(points[:, space], normals[:, space], -1)
+        return points, normals
+
     def stretch(self, cube: ndarray) -> ndarray:
         duration = self.times[1] - self.times[0] if self.lasts else 1.0
-        return self.face.stretch(cube[:, : self.face.dimension]) * duration
+        stretch = self.face.stretch(cube[:, : self.face.dimension]) * duration
+        if (radius := self.layout.system.radius) is not None:  # Each point stands for a ring or a sphere.
+            stretch = (
+                stretch
+                * 2
+                * np.pi
+                * (radius.dimension - 1)
+                * self.at(cube)[0][:, radius.axis] ** (radius.dimension - 1)
+            )
+        return stretch
 
     def signs(self, cube: ndarray) -> ndarray:
         """(k, M): whether each point counts, and then all else that can change abruptly."""
@@ -74,6 +89,9 @@ class Piece:
             [np.broadcast_to(np.real(evaluate(each, variables)) >= 0, len(points)) for each in formulas]
             for formulas in (self.limits, self.kinks)
         )
+        if layout.system.has_pieces:
+            pieces = layout.partition(layout.beside(places, directions, -1))
+            kinks += [pieces == piece for piece in range(layout.partition.count)]
         return np.stack([np.all([holds, *limits], axis=0), *kinks, *limits])
 
     def first_cells(self) -> Cells:
@@ -125,7 +143,8 @@ def halved(cells: Cells) -> Cells:
 def _boxes(layout: Layout) -> Iterator[ndarray]:
     """Those of the region's shapes, and of the edges of its polygons."""
     whole = layout.window[:, layout.space]
-    for shape in layout.region.shapes():
+    regions = [layout.region, *(material.shape for material in layout.system.materials)]
+    for shape in (shape for region in regions for shape in region.shapes()):
         yield np.array([shape.bounds().get(name, (-np.inf, np.inf)) for name in layout.names]).T
         for face in shape.faces(layout.names, whole):
             if isinstance(face.surface, Segment):

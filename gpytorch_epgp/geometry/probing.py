@@ -45,13 +45,14 @@ def _spot_sites(layout: Layout, spot: Spot) -> Sites:
     points, normals = spot.patch.face.at(spot.cube)
     ones = np.ones(len(points))
     sites = Sites(
-        layout.with_time(points, spot.times),
+        layout.with_time(layout.beside(points, normals, -1), spot.times),
         layout.with_time(normals, 0.0),
         ones,
         ones,
         0 * ones,
         ones,
         0 * ones,
+        layout.with_time(layout.beside(points, normals, 1), spot.times),
     )
     is_within = within_limits(layout, layout.system.conditions[spot.condition], sites.points)
     return sites.select(layout.holds(spot.patch.face, points, normals) & is_within)

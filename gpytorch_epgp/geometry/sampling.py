@@ -24,6 +24,7 @@ class Sites(NamedTuple):
         scales: The size of the detail that it resolves, as a share of the region's length.
         owners: The cell or corner that answers for a misfit there.
         smallness, regularities: That of its shape, and that of the field there.
+        beyond: For a jump, the points just before the face. `points` then lie just behind it.
         rule: What a total sums over, or the one point that an unknown constant is taken from.
     """
 
@@ -34,6 +35,7 @@ class Sites(NamedTuple):
     owners: ndarray
     smallness: ndarray
     regularities: ndarray
+    beyond: ndarray
     rule: Rule | None = None
 
     @classmethod
@@ -89,13 +91,14 @@ def sample_sites(mesh: Mesh, density: PointDensity, generator: np.random.Generat
             patch.face.is_cut and layout.time is not None and start == end == layout.window[0, layout.time]
         )
         sites = Sites(
-            layout.with_time(points, times),
+            layout.with_time(layout.beside(points, normals, -1), times),
             layout.with_time(normals, -1.0 * is_start),
             shares,
             scales,
             owners,
             np.full(len(owners), patch.smallness),
             regularities[owners],
+            layout.with_time(layout.beside(points, normals, 1), times),
         )
         if condition.has(*layout.system.names.normals) and not sites.normals.any():
             raise ValueError(

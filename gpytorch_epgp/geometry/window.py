@@ -32,7 +32,10 @@ def time_axis(system: PDESystem) -> int | None:
 def region_bounds(system: PDESystem) -> ndarray:
     """Those (2, n) of the system's region, which are infinite where it has none."""
     bounds = system.region.bounds() if system.region else {}
-    return np.array([bounds.get(name, (-math.inf, math.inf)) for name in system.coords]).T
+    found = np.array([bounds.get(name, (-math.inf, math.inf)) for name in system.coords]).T
+    if system.radius is not None:
+        found[0, system.radius.axis] = max(found[0, system.radius.axis], 0.0)
+    return found
 
 
 def plane_positions(system: PDESystem, axis: int) -> list[float]:
@@ -77,6 +80,8 @@ def core_box(system: PDESystem, wanted: ndarray | None) -> ndarray:
     time, bounds = time_axis(system), region_bounds(system)
     marks = system.region.marks() if system.region else {}
     places = [[*marks.get(name, ()), *plane_positions(system, k)] for k, name in enumerate(system.coords)]
+    for axis, value in _other_marks(system):
+        places[axis].append(value)
     extra = _value_supports(system, bounds, places) if wanted is None else wanted
     places = [[*own, *column[np.isfinite(column)]] for own, column in zip(places, extra.T, strict=True)]
     box = np.clip(np.array([[min(p, default=0.0), max(p, default=0.0)] for p in places]).T, *bounds)
@@ -94,6 +99,18 @@ def core_box(system: PDESystem, wanted: ndarray | None) -> ndarray:
             )
             box[:, axis] += width * np.array(shares)
     return box
+
+
+def _other_marks(system: PDESystem) -> Iterator[tuple[int, float]]:
+    """The columns and the values at which materials end and sources lie, and the axis of a round body."""
+    for material in system.materials:
+        yield from (
+            (system.coords.index(name), v) for name, own in material.shape.marks().items() for v in own
+        )
+    for source in system.point_sources:
+        yield from ((axis, float(place.xreplace(system.names.point))) for axis, place in source.places)
+    if system.radius is not None:
+        yield system.radius.axis, 0.0
 
 
 def _value_supports(system: PDESystem, bounds: ndarray, places: list[list[float]]) -> ndarray:

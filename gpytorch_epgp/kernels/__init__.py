@@ -5,6 +5,7 @@ from .epgp import EPGPKernel
 from .mean import SolutionMean
 from .measure import MeasureKernel
 from .region import RegionKernel
+from .response import ResponseKernel
 from .sensors import SensorKernel, SensorMean
 from .sepgp import SEPGPKernel
 from .source import SourceKernel
@@ -15,6 +16,7 @@ __all__ = [
     "ExactProductKernel",
     "MeasureKernel",
     "RegionKernel",
+    "ResponseKernel",
     "SEPGPKernel",
     "SensorKernel",
     "SensorMean",

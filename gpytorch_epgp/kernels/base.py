@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -33,6 +33,8 @@ from ..observations.sensors import Sensors
 from ..observations.tables import as_points
 from ..observations.values import as_values
 from ..pde import PDESystem
+from ..pde.materials import Material
+from ..pde.point_sources import place_parameters
 from ..spectral.features import Modes, OutOfRangeError
 from ..spectral.frame import Context
 from ..spectral.sheet import Sheet
@@ -80,6 +82,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         num_outputs: The number of outputs.
     """
 
+    holds_any_region = False
     has_exact_forward = True  # So `as_exact` may call it directly.
     # Further options for a kernel whose state will be replaced, so that it draws no random numbers.
     rebuilding_options: dict[str, Any] = {}
@@ -107,6 +110,11 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
                 f"A kernel needs a PDESystem, not {type(system).__name__}. Wrap equations in PDESystem()."
             )
         super().__init__(batch_shape=torch.Size(batch_shape), active_dims=active_dims)
+        if (system.has_pieces or system.radius is not None) and not self.holds_any_region:
+            raise ValueError(
+                f"A {type(self).__name__} by itself cannot hold materials, slits or a radial equation. Use "
+                "fit(system, ...), whose model has as_prior()."
+            )
         self.system = system
         self.general_system = _with_walls(system.substitute(keep=name_list(learn)), walls)
         check_generic(self.general_system)
@@ -117,10 +125,12 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         self.columns = Columns(system.coords, self.output_matrix.rows, bool(indexed))
         self.params = PDEParameters(
             system.params,
-            list(self.general_system.params),
+            [name for name in self.general_system.params if name in name_list(learn)],
             self.batch_shape,
             param_priors or {},
             param_constraints or {},
+            list(self.general_system.params),
+            place_parameters(self.general_system.point_sources, system.names),
         )
         axes = chart_axes(charts, system.coords)
         self.space = SolutionSpace(
@@ -222,6 +232,17 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
     def conditioned_mean(self, coordinates: Tensor, index: Tensor | None = None) -> Tensor:
         """The outputs (..., N, outputs) that this adds to the particular solution; one, with an `index`."""
         raise NotImplementedError
+
+    def shaping_parameters(self) -> list[str]:
+        """The learned ones that the kernel itself depends on. The others are only in its mean."""
+        system = self.general_system
+        matrices = [system.matrix, self.output_matrix, *(wall.operator for wall in system.walls)]
+        used = {symbol.name for matrix in matrices for symbol in matrix.free_symbols}
+        return [name for name in self.params.learned if name.rpartition(".")[2] in used]
+
+    def by_material(self, function: Callable[[Tensor, Tensor, Material | None], Tensor], x: Tensor) -> Tensor:
+        """`function(x, params, material)` (..., N, outputs), with the parameters that hold at each point."""
+        return function(x, self.params.stacked(), None)
 
     def follow_step(self, number: int) -> None:
         """Adapt to parameters that have just taken this one of a model's `param_steps`."""
@@ -384,7 +405,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
 
     def natural_sizes(self, measured: Tensor) -> tuple[Tensor, Tensor]:
         """Typical sizes of the fields and of the outputs, given the outputs' RMS, or NaN where unknown."""
-        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.learned)]
+        symbols = [*self.system.frequencies, *map(sp.Symbol, self.params.symbolic)]
         return natural_sizes(
             self.general_system.matrix, self.output_matrix, symbols, self.sheets, self.context(), measured
         )
@@ -392,6 +413,7 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
     def _adopt_box(self, data: Observations) -> None:
         if self.options["domain"] is None:
             self.space.frame.set_box(bounding_box(data.all_coordinates, self.system.walls))
+        self.params.adopt_box(self.space.frame.box)
 
     @torch.no_grad()
     def scan_spread(self, data: Observations, sizes: Tensor) -> Profile:

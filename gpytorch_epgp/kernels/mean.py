@@ -9,9 +9,12 @@ from torch import Tensor, nn
 
 from ..algebra import position_symbols
 from ..bases.constants import constant_solutions
+from ..bases.point_fields import PointField, can_reflect
 from ..guards import checks_together
 from ..observations.measurements import Observations
 from ..observations.sensor_columns import SensorColumns
+from ..pde import EquationError
+from ..pde.materials import Material
 from ..spectral.polynomials import RationalFunctions
 from ..spectral.tensors import from_bits, nonzero, to_bits
 from .base import SolutionKernel
@@ -56,6 +59,10 @@ class SolutionMean(Mean):
         self.exponents = nn.ModuleList(RationalFunctions(term.exponent, params) for term in terms)
         variables = [*position_symbols(system.frequencies), *params]
         self.polynomials = nn.ModuleList(RationalFunctions(term.coefficients, variables) for term in terms)
+        self.undriven = [
+            each for each in (None, *system.materials) if system.materials and not system.is_driven(each)
+        ]
+        self.point_fields = nn.ModuleList(point_fields(kernel))
 
         constant = constant and not kernel.is_conditioned  # Its own mean holds the constants.
         self.constants = constant_solutions(system, kernel.output_matrix) if constant else None
@@ -124,21 +131,53 @@ class SolutionMean(Mean):
         x = kernel.checked(x)
         dtype = torch.promote_types(x.dtype, kernel.raw_variance.dtype)
         coordinates, index = kernel.columns.split(x)
-        params = kernel.params.stacked().unsqueeze(-2).unbind(-1)
-        batch = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])
-        total = coordinates.new_zeros(*batch, x.shape[-2], kernel.num_outputs)
-        offsets = coordinates - kernel.particular_origin
-        for exponent, polynomial in zip(self.exponents, self.polynomials, strict=True):
-            wave = (offsets * exponent(params)).sum(-1, keepdim=True).exp()
-            total = total + (polynomial([*offsets.unbind(-1), *params]) * wave).real
-        readings = self.constant_outputs()
-        if readings is not None:
-            total = total + self.constant.unsqueeze(-2) @ readings
+        total = kernel.by_material(self.closed_form, coordinates)
         if index is not None:
             total = total.gather(-1, index.expand(total.shape[:-1]).unsqueeze(-1))
         if kernel.is_conditioned:
             total = total + kernel.conditioned_mean(coordinates, index)
         return total.squeeze(-1).to(dtype)
+
+    def closed_form(self, x: Tensor, params: Tensor, material: Material | None) -> Tensor:
+        """The outputs (..., N, outputs) of the particular solution, the point sources and the constant."""
+        total = self.smooth_part(x, params, material)
+        for field in getattr(self, "point_fields", ()):  # Older pickles have none.
+            total = total + field(x, params)
+        if self.constants is not None:
+            total = total + self.constant.unsqueeze(-2) @ self.constants(params.unbind(-1)).real
+        return total
+
+    def smooth_part(self, x: Tensor, params: Tensor, material: Material | None) -> Tensor:
+        """Those of the particular solution alone."""
+        kernel, values = self.kernel, params.unsqueeze(-2).unbind(-1)
+        batch = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])
+        total = x.new_zeros(*batch, x.shape[-2], kernel.num_outputs)
+        if material in getattr(self, "undriven", ()):
+            return total
+        offsets = x - kernel.particular_origin
+        for exponent, polynomial in zip(self.exponents, self.polynomials, strict=True):
+            wave = (offsets * exponent(values)).sum(-1, keepdim=True).exp()
+            total = total + (polynomial([*offsets.unbind(-1), *values]) * wave).real
+        return total
+
+
+def point_fields(kernel: SolutionKernel, is_transformed: bool = False) -> list[PointField]:
+    """Those of the system's sources, for the kernel's outputs and with their images in its walls."""
+    system, mirrors = kernel.general_system, kernel.space.boundary.mirrors
+    if system.point_sources and system.radius is not None:
+        raise EquationError(
+            "A radial equation takes no delta. Give the well a radius, or write it in x and y."
+        )
+    if system.point_sources and (
+        len(mirrors) < len(system.walls) or system.periodic or not can_reflect(system, mirrors)
+    ):
+        raise EquationError(
+            "The field of a point source meets only walls that reflect it. Use fit(system, ...)."
+        )
+    return [
+        PointField(system, source, kernel.output_matrix, mirrors, is_transformed)
+        for source in system.point_sources
+    ]
 
 
 def _constant_seen_by_sensors(data: Observations, outputs: Tensor) -> Tensor:

@@ -303,7 +303,7 @@ class MeasureKernel(SolutionKernel):
         return density(self.coefficients[(0,) * len(self.batch_shape)])
 
     def _lengths(self) -> Tensor:
-        frame, names = self.space.frame, map(sp.Symbol, self.params.learned)
+        frame, names = self.space.frame, map(sp.Symbol, self.params.symbolic)
         values = dict(zip(names, self.first_context().params.tolist(), strict=True))
         return natural_lengths(self.sheets, (frame.box[1] - frame.box[0]) / 2, frame.unit, values)
 

@@ -28,7 +28,7 @@ class _Item:
         return module[self.name]
 
     def set(self, module: PDEParameters, value: Tensor) -> None:
-        make_room(module, f"raw_{self.name}", value)
+        make_room(module, f"raw_{_key(self.name)}", value)
         module[self.name] = value
         module.followers.lead(module)
 
@@ -37,7 +37,12 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
     """A mapping from each parameter's name to its value, a tensor. Learned ones can be assigned.
 
     Without a constraint, a learned parameter is `start * exp(raw)` and so keeps its sign; one that starts
-    at zero is `raw` itself. With a constraint it is `constraint.transform(raw)`.
+    at zero is `raw` itself. With a constraint it is `constraint.transform(raw)`. The place of a source is
+    `start + stride * raw`, where the stride is half the box.
+
+    Args:
+        symbolic: Those that the kernel's formulas take as arguments, the `learned` ones among them.
+        places: For each parameter that says where a source is, its column.
 
     Example:
         >>> kernel = EPGPKernel(systems.heat(1, kappa=0.1), learn=["kappa"])
@@ -45,6 +50,7 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
     """
 
     start_bits: Tensor
+    stride_bits: Tensor
 
     def __init__(
         self,
@@ -53,6 +59,8 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
         batch_shape: torch.Size,
         priors: Mapping[str, Prior],
         constraints: Mapping[str, Interval],
+        symbolic: Sequence[str] | None = None,
+        places: Mapping[str, int] | None = None,
     ) -> None:
         super().__init__()
         for name in [*priors, *constraints]:
@@ -62,18 +70,23 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
                 )
         self.names, self.learned, self.bounded = tuple(values), tuple(learned), tuple(constraints)
         self.followers = Followers()
-        self.from_zero = tuple(name for name in learned if values[name] == 0)
+        self.symbolic = self.learned if symbolic is None else tuple(symbolic)
+        self.places = {name: axis for name, axis in (places or {}).items() if name in learned}
+        self.from_zero = tuple(name for name in learned if values[name] == 0 or name in self.places)
+        if self.places:
+            self.register_buffer("stride_bits", to_bits([1.0] * len(self.places)))
         self.register_buffer("start_bits", to_bits(list(values.values())))
         for name in learned:
             if name in constraints:
-                add_constrained(self, name, tuple(batch_shape), constraints[name], None)
+                add_constrained(self, _key(name), tuple(batch_shape), constraints[name], None)
                 self[name] = values[name]
             else:
-                self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(batch_shape)))
-            add_prior(self, name, priors.get(name), _Item(name))
+                self.register_parameter(f"raw_{_key(name)}", torch.nn.Parameter(torch.zeros(batch_shape)))
+            add_prior(self, _key(name), priors.get(name), _Item(name))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"followers": Followers()} | state)  # Older pickles have none.
+        earlier = {"followers": Followers(), "symbolic": state["learned"], "places": {}}
+        super().__setstate__(earlier | state)  # Older pickles lack these.
 
     def local_load_samples(self, samples_dict: dict[str, Tensor], memo: set[Prior], prefix: str) -> None:
         super().local_load_samples(detached(samples_dict), memo, prefix)
@@ -82,11 +95,12 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
         if name not in self.names:
             raise KeyError(f"{name!r} is not a parameter of the system, which has {list(self.names)}.")
         if name in self.bounded:
-            return constrained(self, name)
+            return constrained(self, _key(name))
         start = from_bits(self.start_bits)[self.names.index(name)].clone()
         if name not in self.learned:
             return start
-        return self.raw(name).double() if name in self.from_zero else start * self.raw(name).double().exp()
+        raw = self.raw(name).double()
+        return start + self.stride(name) * raw if name in self.from_zero else start * raw.exp()
 
     def __setitem__(self, name: str, value: Tensor | float) -> None:
         current = self[name]
@@ -98,16 +112,18 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
         if is_random(self):
             self.followers.lead(self)
         if name in self.bounded:
-            set_constrained(self, name, value)
+            set_constrained(self, _key(name), value)
             return
-        raw = broadcast_value(name, value, current)
-        if name not in self.from_zero:
-            raw = (raw / from_bits(self.start_bits)[self.names.index(name)]).log()
+        value, start = (
+            broadcast_value(name, value, current),
+            from_bits(self.start_bits)[self.names.index(name)],
+        )
+        raw = (value - start) / self.stride(name) if name in self.from_zero else (value / start).log()
         if violated(raw.isfinite()):
             raise OutOfRangeError(
                 f"{name!r} keeps the sign that it started with. To let it change, give it a constraint."
             )
-        assign(self, f"raw_{name}", raw)
+        assign(self, f"raw_{_key(name)}", raw)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -126,7 +142,22 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
 
     def raw(self, name: str) -> Tensor:
         """The unconstrained parameter behind a learned value."""
-        return getattr(self, f"raw_{name}")
+        return getattr(self, f"raw_{_key(name)}")
+
+    def stride(self, name: str) -> Tensor | float:
+        """The change, for one unit of its raw value, of a parameter that may change its sign."""
+        return (
+            from_bits(self.stride_bits)[list(self.places).index(name)].clone() if name in self.places else 1.0
+        )
+
+    def adopt_box(self, box: Tensor) -> None:
+        """Take the strides from a box (2, n), and keep the values."""
+        for number, (name, axis) in enumerate(self.places.items()):
+            value, half_width = self[name].detach(), (box[1, axis] - box[0, axis]) / 2
+            from_bits(self.stride_bits)[number] = (
+                half_width if half_width > 0 else (box[1] - box[0]).max() / 2
+            )
+            self[name] = value
 
     def trainable(self) -> dict[str, Tensor]:
         """The raw parameters that are learned and not frozen, by name."""
@@ -140,10 +171,10 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
         return sum(float(prior.log_prob(get(owner)).sum()) for _, owner, prior, get, _ in self.named_priors())
 
     def stacked(self) -> Tensor:
-        """The learned values (..., p), in float64."""
-        if not self.learned:
+        """The symbolic values (..., p), in float64."""
+        if not self.symbolic:
             return from_bits(self.start_bits)[:0]
-        return torch.stack([self[name] for name in self.learned], -1)
+        return torch.stack(torch.broadcast_tensors(*(self[name] for name in self.symbolic)), -1)
 
     def extra_repr(self) -> str:
         if self.start_bits.is_meta:
@@ -157,11 +188,18 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
                 self.names, from_bits(stored).tolist(), from_bits(self.start_bits).tolist(), strict=True
             )
             for name, theirs, mine in pairs:
-                if theirs != mine and (name not in self.learned or 0 in (theirs, mine)):
+                if theirs != mine and (
+                    name not in self.learned or (0 in (theirs, mine) and name not in self.places)
+                ):
                     raise RuntimeError(
                         f"The state was saved from a system with {name} = {theirs}, but this kernel has "
                         f"{name} = {mine}. Build it from system.with_params({name}={theirs})."
                     )
+
+
+def _key(name: str) -> str:
+    """Modules cannot hold a name with a dot, as a material's parameter has."""
+    return name.replace(".", "·")
 
 
 def log_prior_derivatives(

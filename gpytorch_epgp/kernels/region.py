@@ -10,15 +10,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..bases import round_waves  # noqa: F401  It registers its family.
+from ..bases.constants import constant_basis
 from ..bases.families import Family
 from ..bases.feature_map import Basis
+from ..bases.pieces import Piece, Piecewise, in_each_piece, pieces_of
 from ..bases.poles import Sources
 from ..geometry import Layout
 from ..guards import violated
 from ..observations.measurements import Observations
 from ..pde import PDESystem
+from ..pde.materials import Material
 from ..spectral.frame import Context
 from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .measure import MeasureKernel
@@ -53,6 +57,16 @@ class _Combinations:
         return torch.cat(blocks, -1)
 
 
+@dataclass(frozen=True)
+class _AsNodes:
+    """Gives each feature of a basis a node of its own."""
+
+    evaluate: Callable[..., Tensor]
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        return self.evaluate(*arguments).flatten(-2).unsqueeze(-2)
+
+
 class RegionKernel(MeasureKernel):
     r"""Exponentials and sources together, with weights that meet the conditions. `fit` makes it.
 
@@ -74,6 +88,8 @@ class RegionKernel(MeasureKernel):
     root_bits: Tensor
     solved_at_bits: Tensor
     moved_bits: Tensor
+    holds_any_region = True
+    pieces: Sequence[Piece] = ()
     _output_attributes = (*MeasureKernel._output_attributes, "sources")
 
     @built_on_host
@@ -93,6 +109,9 @@ class RegionKernel(MeasureKernel):
             "has_multipoles": has_multipoles,
         }
         self.sources = Sources(self.layout, self.output_matrix, self.space.boundary.mirrors, has_multipoles)
+        self.pieces = pieces_of(self.layout)
+        if self.pieces:
+            self.families = nn.ModuleList(Piecewise(family, self.pieces) for family in self.families)
         if not has_sources:
             del self.sources[:]
         for name in _SOLUTION_BUFFERS:
@@ -105,6 +124,30 @@ class RegionKernel(MeasureKernel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name != "layout"})
+
+    def by_material(self, function: Callable[[Tensor, Tensor, Material | None], Tensor], x: Tensor) -> Tensor:
+        if not (materials := self.general_system.materials):
+            return super().by_material(function, x)
+        flat, params = x.reshape(-1, x.shape[-1]), self.params.stacked()
+        parts, places = [], []
+        for piece in self.pieces:
+            rows, number = piece.holds(flat).nonzero()[:, 0], piece.partition.materials[piece.number]
+            material = materials[number - 1] if number else None
+            parts.append(function(flat[rows], params[piece.slots], material))
+            places.append(rows)
+        return torch.cat(parts)[torch.cat(places).argsort()].unflatten(0, x.shape[:-1])
+
+    def constant_basis(self, context: Context) -> Basis:
+        """Each piece has constants of its own."""
+        if not self.pieces:
+            return super().constant_basis(context)
+        deviations = from_bits(self.constant_bits).view(len(self.pieces), -1, 1)
+
+        def make(number: int, own: Context) -> Basis:
+            return constant_basis(self.constant_outputs(own.params.unbind(-1)).real * deviations[number])
+
+        basis = in_each_piece(make, self.pieces, context)
+        return Basis(_AsNodes(basis.evaluate), basis.tensors, 1, self.num_constants)
 
     def reach_of_conditions(self) -> Layout:
         return self.layout
@@ -192,6 +235,15 @@ class RegionKernel(MeasureKernel):
     def _combined(self, coefficients: Tensor, context: Context) -> Basis:
         combinations, tensors = _combinations([make(context) for make in self._blocks()])
         return Basis(combinations, (coefficients, *tensors), 1, coefficients.shape[-1])
+
+    def adopt_box(self, box: np.ndarray) -> None:
+        """Take the lengths, and the fields' sizes relative to each other, from a box (2, n)."""
+        self.space.frame.set_box(self.raw_variance.new_tensor(box))
+        self.adopt_lengths()
+        self.params.adopt_box(self.raw_variance.new_tensor(self.layout.core))
+        self.centre_particular_solution()
+        unknown = self.raw_variance.new_full((self.num_outputs,), torch.nan)
+        self.space.frame.field_scale.copy_(self.natural_sizes(unknown)[0])
 
     def adopt_units(self, data: Observations) -> Tensor:
         """Once there is a solution, the sizes belong to it, and stay."""

@@ -15,6 +15,7 @@ from ..kernels.epgp import EPGPKernel
 from ..kernels.measure import MeasureKernel
 from ..kernels.measure_prior import MeasurePrior
 from ..kernels.region import RegionKernel
+from ..kernels.response import ResponseKernel
 from ..kernels.sepgp import SEPGPKernel
 from ..kernels.source import SourceKernel
 from ..kernels.strategy import ExactProductKernel, SumKernel
@@ -23,7 +24,8 @@ from ..pde import PDESystem
 Description = dict[str, Any]
 
 _LEAVES: dict[str, Any] = {
-    kind.__name__: kind for kind in (EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SourceKernel)
+    kind.__name__: kind
+    for kind in (EPGPKernel, MeasureKernel, RegionKernel, ResponseKernel, SEPGPKernel, SourceKernel)
 }
 _COMBINATIONS = {
     "AdditiveKernel": AdditiveKernel,
@@ -110,13 +112,13 @@ def _hyperpriors(module: Any) -> Description:
         # Any other closure is the user's code.
         own = getattr(getattr(closure, "__self__", None), "name", None)
         own = "outputscale" if reads_outputscale(closure) else own
-        if name != f"{own}_prior":
+        if name.replace("·", ".") != f"{own}_prior":
             raise cannot_save(f"the prior {name!r}, which was not given to a constructor")
         found["priors"][own] = _describe_prior(prior)
     for name, child in module.named_children():
         if isinstance(child, constraints.Interval):
-            found["constraints"][name.removeprefix("raw_").removesuffix("_constraint")] = describe_constraint(
-                child
+            found["constraints"][name.removeprefix("raw_").removesuffix("_constraint").replace("·", ".")] = (
+                describe_constraint(child)
             )
     return found
 

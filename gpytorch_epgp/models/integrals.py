@@ -37,7 +37,7 @@ def integral(model: Any, text: str, times: Any) -> tuple[Any, Any]:
     kernel = solution_kernels(model.covar_module)[0]
     system = kernel.general_system
     conditions, stated = read_integrand(
-        with_numbers(text, model.system.time_axis), system.names, system.region
+        with_numbers(text, model.system.time_axis), system.names, system.region, system.materials
     )
     if lengths := sorted(str(name) for each in conditions for name in each.lengths):
         raise ValueError(

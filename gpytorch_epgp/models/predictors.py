@@ -45,7 +45,7 @@ class Predictors(Transient):
         """One at the fitted parameters, then one a deviation to each side along each of their axes."""
         if (found := self.models.get(outputs)) is None:
             first = with_more_outputs(model, outputs, self.build)
-            found = [first, *filter(None, (_moved(first, *each) for each in enumerate(_steps(model))))]
+            found = [first, *filter(None, (moved(first, *each) for each in enumerate(_steps(model))))]
             self.models = dict([*self.models.items(), (outputs, found)][-_CACHED_OUTPUTS:])
         return found
 
@@ -93,7 +93,7 @@ def _state(model: Any) -> list[Tensor]:
     return [*state, model.train_targets.nan_to_num(math.inf)]
 
 
-def _moved(model: Any, number: int, step: Tensor) -> Any:
+def moved(model: Any, number: int, step: Tensor) -> Any:
     """A copy with `step` added to the raw parameters, or None if the equations do not allow that."""
     twin = copy.deepcopy(model)
     kernel = solution_kernels(twin.covar_module)[0]

@@ -17,7 +17,15 @@ from ..checks.plain_gp import PlainGP, affordable
 from ..checks.radiation import radiates
 from ..checks.report import Check
 from ..checks.sampling import sampling_of
-from ..kernels import EPGPKernel, MeasureKernel, RegionKernel, SEPGPKernel, SolutionKernel, SourceKernel
+from ..kernels import (
+    EPGPKernel,
+    MeasureKernel,
+    RegionKernel,
+    ResponseKernel,
+    SEPGPKernel,
+    SolutionKernel,
+    SourceKernel,
+)
 from ..kernels.composite import solution_kernels
 from ..observations.reading_errors import ReadingErrors
 from ..pde import PDESystem
@@ -147,6 +155,9 @@ def error_lines(
 
 def prior_line(kernel: Kernel) -> str:
     """What kind of prior `kernel` is."""
+    if isinstance(kernel, ResponseKernel):
+        rates = f", as a sum over {kernel.response.num_rates} rates in time" * bool(kernel.response.num_rates)
+        return f"None: the conditions and the sources determine the field{rates} (ResponseKernel)"
     if isinstance(kernel, RegionKernel | SourceKernel):
         waves = len(getattr(kernel, "node_groups", ()))
         poles = sum(len(each.node_bits) for each in kernel.sources.placed)

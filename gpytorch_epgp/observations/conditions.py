@@ -14,6 +14,7 @@ from ..geometry import Sites
 from ..geometry.window import time_axis
 from ..pde import Condition, PDESystem
 from ..pde.formulas import evaluate
+from ..pde.materials import local_values
 from ..spectral.polynomials import Powers, terms_of
 from .columns import Columns
 from .rows import Rows
@@ -47,6 +48,16 @@ def condition_rows(
     like: Tensor,
 ) -> Rows:
     """Its real equations in terms of `outputs`, each at all `sites` in turn. The classes number those."""
+    if condition.beyond is not None:
+        sides = (condition, sites.points), (condition.beyond, sites.beyond)
+        table = np.vstack(
+            [coefficients(system, own, at, sites.normals, outputs, params) for own, at in sides]
+        )
+        rows = _pointwise(system, table, np.vstack([sites.points, sites.beyond]), like)
+        owners = (
+            torch.arange(len(rows), device=like.device) % len(sites.points) + len(sites.points) * rows.classes
+        )
+        return rows.merged(owners, torch.ones_like(rows.values))
     if (rule := sites.rule) is None:
         table = coefficients(system, condition, sites.points, sites.normals, outputs, params)
         return _pointwise(system, table, sites.points, like)
@@ -92,7 +103,8 @@ def coefficients(
 ) -> np.ndarray:
     """For each point and equation, the complex coefficient of each output and then the value."""
     names = system.names
-    variables = {sp.Symbol(name): float(value) for name, value in params.items()}
+    local = local_values(system.materials, system.coords, points, {n: float(v) for n, v in params.items()})
+    variables = {sp.Symbol(name): value for name, value in local.items()}
     variables |= zip(names.positions + names.normals, [*points.T, *normals.T], strict=True)
     table = np.zeros((len(points), len(condition.values), len(outputs) + 1), complex)
     for k, (row, value) in enumerate(zip(_terms(system, condition), condition.values, strict=True)):
@@ -107,7 +119,8 @@ def coefficients(
 
 def outputs_of(system: PDESystem, conditions: Sequence[Condition]) -> list[str]:
     """The fields and derivatives that these have."""
-    return list(dict.fromkeys(name for each in conditions for row in _terms(system, each) for name in row))
+    sides = [*conditions, *(each.beyond for each in conditions if each.beyond is not None)]
+    return list(dict.fromkeys(name for each in sides for row in _terms(system, each) for name in row))
 
 
 def _terms(system: PDESystem, condition: Condition) -> list[dict[str, sp.Expr]]:

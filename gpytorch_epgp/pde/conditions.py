@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 import sympy
 from sympy import Expr
 
-from ..regions import Box, Region
+from ..regions import Box, Region, Slit
 from ..regions.base import RESERVED_NAMES
 from .errors import EquationError
 from .forms import rationalise
 from .formulas import FormulaReader
+from .materials import Material
 from .names import Names
 from .tokens import quote, split_outside_brackets
 from .totals import ConditionReader
@@ -49,6 +50,7 @@ class Condition:
         lengths: The parameters that the place depends on.
         totals: If there are any, the integral of `operator(∂) u - values` over the place has these values.
         is_uniform: Whether that difference is only the same all over the place, and need not be zero.
+        beyond: For a jump, what is added to both sides from before the face, where its normal points.
     """
 
     operator: tuple[tuple[Expr, ...], ...]
@@ -58,13 +60,15 @@ class Condition:
     lengths: frozenset[sympy.Symbol] = field(compare=False)
     totals: tuple[Expr, ...] = ()
     is_uniform: bool = False
+    beyond: "Condition | None" = None
 
     @property
     def is_pointwise(self) -> bool:
         return not (self.totals or self.is_uniform)
 
     def has(self, *symbols: sympy.Symbol) -> bool:
-        return any(each.has(*symbols) for each in itertools.chain(self.values, self.totals, *self.operator))
+        own = itertools.chain(self.values, self.totals, *self.operator)
+        return any(each.has(*symbols) for each in own) or bool(self.beyond and self.beyond.has(*symbols))
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,9 @@ def mentions_complex(conditions: Sequence[str], names: Names) -> bool:
     return any(FormulaReader(_split(text)[0], names.with_normal()).mentions_complex() for text in conditions)
 
 
-def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -> Iterator[Condition]:
+def read_conditions(
+    texts: Sequence[str], names: Names, region: Region | None, materials: Sequence[Material] = ()
+) -> Iterator[Condition]:
     """One condition for each place that each text lists."""
     for text in texts:
         equation, where, limits = _split(text)
@@ -99,7 +105,11 @@ def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -
             raise EquationError(
                 f"{quote(text)} has no field in it. The fields are {', '.join(names.fields)}."
             )
-        found = _at_places(rows, where, limits, text, names, region)
+        found = _at_places(rows, where, limits, text, names, region, materials if reader.beyond else ())
+        if reader.beyond:
+            _check_jump(found, reader.jump_factors, region, materials)
+            operator, values = zip(*reader.beyond, strict=True)
+            found = [replace(each, beyond=replace(each, operator=operator, values=values)) for each in found]
         if (totals or is_uniform) and len(found) > 1:
             raise EquationError(
                 f"{quote(text)} could mean each place or all of them together. Write one condition for each, "
@@ -108,7 +118,25 @@ def read_conditions(texts: Sequence[str], names: Names, region: Region | None) -
         yield from (replace(each, totals=totals, is_uniform=is_uniform) for each in found)
 
 
-def read_integrand(text: str, names: Names, region: Region | None) -> tuple[list[Condition], float | None]:
+def _check_jump(
+    conditions: Sequence[Condition],
+    factors: Sequence[Expr],
+    region: Region | None,
+    materials: Sequence[Material],
+) -> None:
+    slits = [each.name for each in region.shapes() if isinstance(each, Slit) and each.name] if region else []
+    parts, text = [*(each.name for each in materials), *slits], quote(conditions[0].text)
+    if any(each.place.part not in parts for each in conditions):
+        known = f"Here they are {', '.join(parts)}." if parts else "Give materials=, or a Slit with a name."
+        raise EquationError(f'A jump lies on a material or a slit, as in "on foam", unlike {text}. {known}')
+    varying = [sympy.Symbol(name) for each in materials for name in each.changed]
+    if any(factor.has(*varying) for factor in factors):
+        raise EquationError(f"In {text}, a factor of the jump differs between its sides. Move it inside.")
+
+
+def read_integrand(
+    text: str, names: Names, region: Region | None, materials: Sequence[Material] = ()
+) -> tuple[list[Condition], float | None]:
     """The expression of "k*u_n on pipe at t = 2", as a condition for each place; and the time."""
     body, time = text, None
     if names.time is not None:
@@ -128,7 +156,7 @@ def read_integrand(text: str, names: Names, region: Region | None) -> tuple[list
     reader = FormulaReader(expression, names.with_normal())
     if len(reader.components[0]) > 1:
         raise EquationError(f'{quote(text)} must be an expression and a place, without "=" in the first.')
-    return _at_places(reader.rows(), where, limits, text, names, region or Box()), time
+    return _at_places(reader.rows(), where, limits, text, names, region or Box(), materials), time
 
 
 def _at_places(
@@ -138,11 +166,12 @@ def _at_places(
     text: str,
     names: Names,
     region: Region | None,
+    materials: Sequence[Material],
 ) -> list[Condition]:
     operator, values = zip(*rows, strict=True)
     bounds = [bound for each in limits for bound in _limits(each, text, names)]
     strict, found = tuple(function for function, is_strict in bounds if is_strict), []
-    for place in _places(where, text, names, region):
+    for place in _places(where, text, names, region, materials):
         place = replace(place, limits=tuple(function for function, _ in bounds), strict=strict)
         formulas = [*(value for _, value in place.fixed), *place.limits, place.surface or sympy.S.Zero]
         lengths = frozenset(s for each in formulas for s in each.free_symbols if s in names.point)
@@ -170,9 +199,12 @@ def _listed(text: str) -> list[str]:
     return split_outside_brackets(re.sub(r"\sand\s", ",", text), ",")
 
 
-def _places(pieces: Sequence[str], text: str, names: Names, region: Region | None) -> list[Place]:
+def _places(
+    pieces: Sequence[str], text: str, names: Names, region: Region | None, materials: Sequence[Material]
+) -> list[Place]:
     """Those of "x = 0, 1", "x = 0 and x = 1", "(x, y) = (0, 0)", "x = y" or "pipe, outside"."""
     parts = [*RESERVED_NAMES, *(shape.name for shape in region.shapes() if shape.name)] if region else []
+    parts += [each.name for each in materials]
     places: list[Place] = []
     for piece in pieces:
         piece, planes = piece.removeprefix("the "), [p.fixed[0][0] for p in places if len(p.fixed) == 1]

@@ -9,17 +9,20 @@ from typing import Any
 import sympy
 
 from ..algebra import position_symbols
-from ..regions import Region
+from ..regions import Region, Slit
 from ..tables.dates import nanoseconds, read_dates
 from .errors import EquationError
+from .materials import read_materials, stored_materials
 from .names import Names, exact_number, infer_coords, infer_fields, name_list
 from .notation import without_layout
 from .printing import as_text, number_text, sympy_names
 from .tokens import statements
 
-VERSION = 3
+VERSION = 4
 # The version that brought each. A system is stored in the oldest version that holds it.
 _LATER_KEYS = {"region": 2, "is_complex": 2, "time_unit": 3, "time_zero": 3, "outgoing": 3}
+_LATER_KEYS |= {"materials": 4, "has_seams": 4, "starts_exactly": 4}
+_FLAGS = ("is_complex", "has_seams", "starts_exactly")
 BACKENDS = ("sympy", "macaulay2")
 OUTGOING = ("exp(+ikr)", "exp(-ikr)")
 
@@ -39,6 +42,9 @@ class Definition:
         is_complex: Whether the fields are complex, even if nothing in the equations is.
         time_zero: A date in ISO 8601.
         outgoing: One of `OUTGOING`, if it was stated.
+        materials: Pairs of a stored region, and the exact values of the parameters that it changes.
+        has_seams: Whether the region is cut into pieces along its thin holes.
+        starts_exactly: Whether the particular solution meets the start before any other condition.
     """
 
     equations: list[str] | None
@@ -57,10 +63,25 @@ class Definition:
     time_unit: str | None = None
     time_zero: str | None = None
     outgoing: str | None = None
+    materials: list[list[Any]] | None = None
+    has_seams: bool = False
+    starts_exactly: bool = False
+
+    def with_values(self, texts: Mapping[str, str]) -> "Definition":
+        """With other values for some parameters, those of materials included."""
+        pairs = zip(read_materials(self.materials), self.materials or (), strict=True)
+        materials = [
+            [shape, {name: texts.get(material.own_name(name), text) for name, text in values.items()}]
+            for material, (shape, values) in pairs
+        ]
+        params = {name: texts.get(name, text) for name, text in self.params.items()}
+        return dataclasses.replace(self, params=params, materials=materials or None)
 
     def names(self) -> Names:
         """The declared names."""
         values = {name: _value(text) for name, text in self.params.items()}
+        for material, (_, own) in zip(read_materials(self.materials), self.materials or (), strict=True):
+            values |= {material.own_name(name): _value(text) for name, text in own.items()}
         constants = [name for name, value in values.items() if not value.is_real]
         names = Names(self.coords, self.fields, values, [*self.substituted, *constants])
         names.is_complex = self.is_complex or bool(constants)
@@ -87,20 +108,25 @@ def load(data: Any) -> Definition:
     number = r"-?[0-9]{1,700}(/[1-9][0-9]{0,700}|(\.[0-9]{1,30})?(e[-+]?[0-9]{1,3})?)"
     if not isinstance(params, Mapping) or not isinstance(substituted, list):
         raise damaged
-    if not all(
-        isinstance(text, str) and re.fullmatch(f"{number}(,{number})?", text) for text in params.values()
-    ):
+    try:
+        materials = {Region.from_dict(shape): dict(values) for shape, values in data.get("materials") or ()}
+    except (TypeError, ValueError):
+        raise damaged from None
+    texts = [text for values in (params, *materials.values()) for text in values.values()]
+    if not all(isinstance(text, str) and re.fullmatch(f"{number}(,{number})?", text) for text in texts):
         raise damaged
     if not all(name in list(params) for name in substituted):
         raise damaged
     if (data["equations"] is None) == (data["matrix"] is None):
         raise damaged
-    arguments: dict[str, Any] = {key: data.get(key) for key in keys - {"substituted", "is_complex"}}
+    arguments: dict[str, Any] = {key: data.get(key) for key in keys - {"substituted", *_FLAGS}}
+    arguments["materials"] = {
+        shape: {name: _value(text) for name, text in values.items()} for shape, values in materials.items()
+    }
     arguments["region"] = Region.from_dict(data["region"]) if data.get("region") else None
     arguments["params"] = {name: _value(text) for name, text in params.items()}
-    return dataclasses.replace(
-        define(**arguments), substituted=list(substituted), is_complex=bool(data.get("is_complex"))
-    )
+    flags: dict[str, Any] = {name: bool(data.get(name)) for name in _FLAGS}
+    return dataclasses.replace(define(**arguments), substituted=list(substituted), **flags)
 
 
 def _value(text: str) -> sympy.Expr:
@@ -124,11 +150,11 @@ def _exact_value(value: Any, what: str) -> sympy.Expr:
     return exact_number(parts[0], what) + sympy.I * exact_number(parts[1], what)
 
 
-def parameter_values(params: Any) -> dict[str, sympy.Expr]:
+def parameter_values(params: Any, may_be_dotted: bool = False) -> dict[str, sympy.Expr]:
     """The exact value of each parameter."""
     if not isinstance(params, Mapping):
         raise EquationError(f'params must map names to values, as in params={{"c": 1.0}}; got {params!r}.')
-    keys = name_list(list(params), "params")
+    keys = name_list(list(params), "params", may_be_dotted)
     if len(set(keys)) < len(keys):
         raise EquationError(f"A parameter is declared twice among {', '.join(keys)}. Keep one.")
     return {k: _exact_value(v, f'The parameter "{k}"') for k, v in zip(keys, params.values(), strict=True)}
@@ -149,6 +175,7 @@ def define(
     time_unit: Any,
     time_zero: Any,
     outgoing: Any,
+    materials: Any,
 ) -> Definition:
     """The definition for the arguments of `PDESystem` or `PDESystem.from_matrix`."""
     values = parameter_values({} if params is None else params)
@@ -200,6 +227,7 @@ def define(
         time_unit=None if time_unit is None else _time_unit(time_unit, names),
         time_zero=None if time_zero is None else _time_zero(time_zero, time_unit),
         outgoing=None if outgoing is None else _outgoing(outgoing),
+        materials=None if materials is None else stored_materials(materials, names) or None,
     )
 
 
@@ -229,6 +257,8 @@ def _region(region: Any, coords: list[str]) -> dict[str, Any]:
         raise EquationError(
             f"region must be made of Box, Ball and Polygon from gpytorch_epgp.regions; got {region!r}."
         )
+    if any(isinstance(each, Slit) and each not in list(region.holes()) for each in region.shapes()):
+        raise EquationError("A slit has no inside. Take it from a region, as in Box() - Slit(...).")
     if unknown := [name for name in region.coords if name not in coords]:
         raise EquationError(f"The region names {unknown[0]}, but the coordinates are {', '.join(coords)}.")
     return region.to_dict()

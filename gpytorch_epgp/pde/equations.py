@@ -11,14 +11,15 @@ from .errors import EquationError
 from .forms import Form, rationalise
 from .names import Names
 from .printing import as_text
-from .reader import NotExponential, Reader
+from .radial import Radius, read_radial
+from .reader import NotExponential, Reader, VariableCoefficient
 from .tokens import quote
 
 Polynomials = tuple[sympy.Expr, ...]
 
 
-def read_equations(definition: Definition) -> tuple[Names, list[Form]]:
-    """The names of a system, and the real forms that its equations set to zero."""
+def read_equations(definition: Definition) -> tuple[Names, list[Form], Radius | None]:
+    """The names of a system, the real forms that its equations set to zero, and any radius."""
     names = definition.names()
     equations = [Reader(text, names) for text in definition.equations or ()]
     matrix = [[Reader(text, names, operators=True) for text in row] for row in definition.matrix or ()]
@@ -26,11 +27,16 @@ def read_equations(definition: Definition) -> tuple[Names, list[Form]]:
     names.is_complex |= mentions_complex(definition.conditions, names)
     if names.is_complex and (names.kind("re") or names.kind("im")):
         raise EquationError('In a complex system "re" and "im" name the parts of a field. Rename yours.')
-    forms = [(form, reader.text) for reader in equations for form in reader.differences()]
+    try:
+        forms = [(form, reader.text) for reader in equations for form in reader.differences()]
+    except VariableCoefficient:
+        if len(equations) > 1 or (radial := read_radial(equations[0].text, names)) is None:
+            raise
+        return names, field_rows(radial[1], equations[0].text, names), radial[0]
     for row in matrix:
         terms = (reader.field(j).scaled(_polynomial(reader)) for j, reader in enumerate(row))
         forms.append((sum(terms, Form()), row[0].text))
-    return names, [row for form, text in forms for row in field_rows(form, text, names)]
+    return names, [row for form, text in forms for row in field_rows(form, text, names)], None
 
 
 def read_outputs(expressions: Sequence[Any], names: Names) -> sympy.ImmutableMatrix:

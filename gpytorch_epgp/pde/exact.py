@@ -17,9 +17,17 @@ _MOST_UNKNOWNS = 120  # A longer search costs more than meeting the conditions n
 
 
 def exactly_met(
-    rows: Sequence[Form], flats: Sequence[Flat], periods: WallsAndPeriods, names: Names, region: Region | None
+    rows: Sequence[Form],
+    flats: Sequence[Flat],
+    periods: WallsAndPeriods,
+    names: Names,
+    region: Region | None,
+    start_leads: bool,
 ) -> tuple[list[Flat], Particular]:
-    """A solution that meets all `flats`; or else those in space, the unmixed, the homogeneous, or none."""
+    """A solution that meets all `flats`; or else those in space, the unmixed, the homogeneous, or none.
+
+    If `start_leads`, those in space give way to those in time.
+    """
     homogeneous = [flat for flat in flats if flat.is_homogeneous]
     lateral = [flat for flat in flats if flat.plane[0] != names.time]
     # Robin's and other mixed conditions are seldom walls, so they are not worth another side's value.
@@ -32,6 +40,9 @@ def exactly_met(
         unmixed,
         homogeneous,
     ]
+    if start_leads:
+        starts = [flat for flat in flats if flat not in lateral]
+        choices = [[*flats], [flat for flat in flats if flat in starts or flat in homogeneous], starts]
     for number, choice in enumerate(choices):
         if choice and choice not in choices[:number]:
             with contextlib.suppress(EquationError):

@@ -111,12 +111,13 @@ class FormulaReader(Reader):
         for axis, order in enumerate(node.value):
             for _ in range(order):
                 own = {axis: 1} if axis < len(names.coords) else dict(enumerate(names.normals))
-                value = sympy.Add(*(weight * self._along(value, k) for k, weight in own.items()))
+                value = sympy.Add(*(weight * self.along(value, k) for k, weight in own.items()))
                 if value.count_ops() > 5000 or value.has(sympy.Derivative, sympy.Subs):
                     raise EquationError(f"{quote(node.text)} cannot be differentiated. Write the result out.")
         return value
 
-    def _along(self, value: Expr, axis: int) -> Expr:
+    def along(self, value: Expr, axis: int) -> Expr:
+        """The derivative of a formula along one coordinate."""
         linear = sympy.Add(*(value.diff(unknown) * unknown for unknown in self.unknowns))
         return value.diff(self.names.positions[axis]) + self.names.frequencies[axis] * linear
 

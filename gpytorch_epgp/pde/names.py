@@ -20,8 +20,11 @@ IMAGINARY_UNITS = ("i", "I", "j")
 Orders = tuple[int, ...]
 
 
-def name_list(names: Any, what: str) -> list[str]:
-    """Names from "x t", "x, t", or a sequence of strings, SymPy symbols or SymPy functions."""
+def name_list(names: Any, what: str, may_be_dotted: bool = False) -> list[str]:
+    """Names from "x t", "x, t", or a sequence of strings, SymPy symbols or SymPy functions.
+
+    A dotted name, such as "foam.k", is that of a material's parameter.
+    """
     if isinstance(names, str):
         names = names.replace(",", " ").split()
     elif hasattr(names, "name"):
@@ -30,7 +33,9 @@ def name_list(names: Any, what: str) -> list[str]:
         raise EquationError(f'{what} must be names in order, as in "a b" or ["a", "b"]; got {names!r}.')
     found: list[Any] = [getattr(name, "name", name) for name in names]
     for name in found:
-        if not isinstance(name, str) or not is_name(name.removeprefix("\\")):
+        is_text = isinstance(name, str)
+        parts = name.removeprefix("\\").split(".", may_be_dotted) if is_text else []
+        if not is_text or not all(map(is_name, parts)):
             raise EquationError(
                 f"{name!r} in {what} is not a name. Use a letter followed by letters, digits or underscores."
             )

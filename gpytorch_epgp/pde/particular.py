@@ -1,9 +1,10 @@
 """A solution for a known right-hand side, by undetermined coefficients."""
 
+import copy
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -15,6 +16,7 @@ from .equations import exact_matrix
 from .errors import EquationError
 from .forms import Exponent, Form, conjugate, rationalise
 from .names import Names, Orders
+from .radial import Radius
 from .walls import WallsAndPeriods
 
 MAX_UNKNOWNS = 3000
@@ -57,8 +59,22 @@ class Particular:
             for known in problem.independent_parts():
                 for exponent, vector in problem.solve(known).items():
                     _add(self.waves, exponent, vector)
-            problem.check_parameters(self.waves)
+            problem.check_parameters(self.waves, names.point)
             problem.verify(self.waves)
+
+    def check_values(self, values: Mapping[sympy.Symbol, Expr]) -> None:
+        """Refuse other `values` of the parameters, if the solution has a pole there."""
+        if self.waves:
+            self._problem.check_parameters(self.waves, values)
+
+    def averaged(self, radius: Radius) -> "Particular":
+        """The solution of a radial equation, which is the mean over all directions of this plane one."""
+        twin = copy.copy(self)
+        twin.waves = {
+            exponent: [radius.averaged(entry, self._problem.names) for entry in vector]
+            for exponent, vector in self.waves.items()
+        }
+        return twin
 
     def terms(self, outputs: sympy.ImmutableMatrix) -> tuple[Term, ...]:
         """The terms whose real parts add up to `outputs` applied to it."""
@@ -276,7 +292,7 @@ class _Problem:
                 rows[i] += [coefficient * piece for piece in sympy.Add.make_args(value)]
         return rows
 
-    def check_parameters(self, solution: Waves) -> None:
+    def check_parameters(self, solution: Waves, values: Mapping[sympy.Symbol, Expr]) -> None:
         """Refuses a solution that is not a rational function of the parameters, finite at their values."""
         for value in (v for exponent, vector in solution.items() for v in (*exponent, *vector)):
             if not (symbols := sorted(value.free_symbols & set(self.names.point), key=str)):
@@ -284,10 +300,8 @@ class _Problem:
             if not value.is_rational_function(*symbols):
                 raise _not_rational(symbols)
             for power in value.atoms(sympy.Pow):
-                if power.exp.is_negative and numerical_value(power.base.xreplace(self.names.point)) == 0:
-                    at = ", ".join(
-                        sorted(f"{s} = {float(self.names.point[s]):g}" for s in power.free_symbols)
-                    )
+                if power.exp.is_negative and numerical_value(power.base.xreplace(values)) == 0:
+                    at = ", ".join(sorted(f"{s} = {float(values[s]):g}" for s in power.free_symbols))
                     raise EquationError(
                         f"The solution for this right-hand side has a pole at {at}: the forcing is resonant "
                         "there. Start from another value, or fix it with system.substitute()."

@@ -16,6 +16,9 @@ from .tokens import quote
 
 Value = TypeVar("Value", Form, sympy.Expr)
 
+DELTA, STEP = sympy.Function("delta"), sympy.Function("step")
+_IMPULSES = dict.fromkeys(("delta", "δ", "diracdelta"), DELTA) | dict.fromkeys(("step", "heaviside"), STEP)
+
 _HALF = sympy.S.Half
 # f(z) = sum of weight * exp(rate * z)
 _EXPONENTIALS = {
@@ -41,7 +44,8 @@ _NONLINEAR = (
 )
 _VARIABLE = (
     "{} has a variable coefficient. Coefficients must be constant: use a parameter, or replace the term by "
-    "one more field."
+    "one more field. For layers and inclusions pass materials=. A round body has u_rr + u_r/r or "
+    "u_rr + 2*u_r/r, in one scalar equation."
 )
 _SOURCE = (
     "{} is not a sum of products of polynomials and exp, sin, cos, sinh or cosh of linear forms in the "
@@ -63,7 +67,13 @@ class NotExponential(EquationError):
     """A function of the coordinates is not an exponential polynomial."""
 
 
+class VariableCoefficient(EquationError):
+    """A field is multiplied by a function of the coordinates."""
+
+
 def _refuse(message: str, node: Node) -> EquationError:
+    if message is _VARIABLE:
+        return VariableCoefficient(message.format(quote(node.text)))
     if message is _SOURCE:
         return NotExponential(message.format(quote(node.text)))
     return EquationError(message.format(quote(node.text)))
@@ -180,6 +190,8 @@ class Reader:
 
     def _differentiand(self, node: Node) -> Form:
         form = self.form(node.children[0])
+        if any(value.has(DELTA, STEP) for value in form.known.values()):
+            raise _refuse("{} differentiates a source. For a dipole, write two sources side by side.", node)
         if self._constant(form) is not None:
             raise _refuse("{} differentiates a constant. Put what is differentiated in parentheses.", node)
         return form
@@ -276,6 +288,11 @@ class Reader:
         name = node.value
         if name == "pos" and self.operators and (axis := self.names.axis(node.children[0].text)) is not None:
             return self._scalar(self.names.positions[axis])
+        if name.lower() in _IMPULSES and not self.operators:
+            arguments = [self.form(child).polynomial() for child in node.children]
+            if any(each is None for each in arguments):
+                raise _refuse(_SOURCE, node)
+            return self._scalar(_IMPULSES[name.lower()](*arguments))
         if name not in _OF_NUMBERS and name not in PARTS:
             raise self.names.unknown(name, node.text, self.text)
         if len(node.children) != 1:

@@ -10,6 +10,7 @@ from sympy.polys.matrices import DomainMatrix
 
 from ..algebra import Components, checked_components, decompose, position_symbols
 from ..regions import Region
+from ..regions.pockets import Pocket, pockets
 from ..tables.dates import TimeAxis, with_numbers
 from .conditions import Condition, Wall, read_conditions
 from .definition import Definition, as_list, define, load, parameter_text, parameter_values
@@ -17,14 +18,19 @@ from .equations import exact_matrix, read_components, read_equations, read_outpu
 from .errors import EquationError
 from .exact import exactly_met
 from .forms import Form, rationalise
+from .interfaces import SEAMS, with_interfaces
+from .materials import Material, check_materials, read_materials, values_in
 from .names import Names, name_list
 from .particular import Particular, Term
+from .point_sources import PointSource, source_sum, split_off_sources
 from .printing import known_sum, operator_latex, operator_text
+from .radial import Radius, radial_region
 from .walls import Flat, Plane, flat_conditions, read_periods
 
 _STATE = (
     *("_definition", "_names", "_rows", "_matrix", "_given", "_region", "_conditions"),
     *("_flats", "_planes", "_boundary", "_walls", "_cache"),
+    *("_materials", "_pockets", "_point_sources", "_radius", "num_stated"),
 )
 
 
@@ -54,6 +60,11 @@ class PDESystem:
             accepted as times.
         time_zero: The date of time zero. Default: the first measured date.
         outgoing: How a complex wave runs outwards: "exp(+ikr)", the default, or "exp(-ikr)".
+        materials: For each shape, the values that replace `params` inside it. Later shapes cover earlier
+            ones. The value of k in a shape with the name "foam" is the parameter "foam.k".
+
+    Attributes:
+        num_stated: So many of `conditions` were typed. The others join the field across its pieces.
 
     Raises:
         EquationError: For a nonlinear term, a variable coefficient, an unknown name and the like.
@@ -82,8 +93,9 @@ class PDESystem:
         time_unit: str | None = None,
         time_zero: Any = None,
         outgoing: str | None = None,
+        materials: Mapping[Region, Mapping[str, Any]] | None = None,
     ) -> None:
-        options = (components, backend, time_limit, region, time_unit, time_zero, outgoing)
+        options = (components, backend, time_limit, region, time_unit, time_zero, outgoing, materials)
         self._read(define(equations, None, coords, fields, params, conditions, periodic, *options))
 
     @classmethod
@@ -103,6 +115,7 @@ class PDESystem:
         time_unit: str | None = None,
         time_zero: Any = None,
         outgoing: str | None = None,
+        materials: Mapping[Region, Mapping[str, Any]] | None = None,
     ) -> "PDESystem":
         """The system `A(∂) u = 0` of an operator matrix (equations x fields).
 
@@ -114,7 +127,7 @@ class PDESystem:
             >>> PDESystem.from_matrix([["dx", "dy"]], coords="x y", fields="u v").matrix
             Matrix([[x, y]])
         """
-        options = (components, backend, time_limit, region, time_unit, time_zero, outgoing)
+        options = (components, backend, time_limit, region, time_unit, time_zero, outgoing, materials)
         return cls._from(define(None, matrix, coords, fields, params, conditions, periodic, *options))
 
     @classmethod
@@ -134,20 +147,43 @@ class PDESystem:
 
     def _read(self, definition: Definition) -> None:
         self._definition = definition
-        self._names, self._rows = read_equations(definition)
-        self._matrix = exact_matrix(self._rows, self._names).applyfunc(rationalise)
+        self._names, rows, self._radius = read_equations(definition)
+        self._matrix = exact_matrix(rows, self._names).applyfunc(rationalise)
         self._given = read_components(definition, self._names)
         self._region = Region.from_dict(definition.region) if definition.region else None
+        self._materials = read_materials(definition.materials)
+        self._pockets = tuple(pockets(self._region, definition.has_seams) if self._region else ())
         texts = [with_numbers(text, self.time_axis) for text in definition.conditions]
-        self._conditions = tuple(read_conditions(texts, self._names, self._region))
+        conditions = list(read_conditions(texts, self._names, self._region, self._materials))
+        self.num_stated = len(conditions)
+        if self._radius is not None:
+            self._region = radial_region(self._region, conditions, self._radius, self._names)
+        if self.has_pieces:
+            check_materials(self._materials, self._matrix, self._names, definition.periodic)
+            conditions = with_interfaces(
+                conditions,
+                definition.equations,
+                self._matrix,
+                self._names,
+                self._materials,
+                bool(self._pockets),
+            )
+        self._conditions = tuple(conditions)
+        self._rows, self._point_sources = split_off_sources(rows, self._names, self.first_time)
         periods = read_periods(definition.periodic, self._conditions, self._names)
         self._flats = list(
             flat_conditions(self._conditions, self._region, list(periods.periods), self._names)
         )
+        if self.has_pieces or self._radius is not None:  # No wall is exact, but a level start can be.
+            self._flats = [flat for flat in self._flats if self._is_level_start(flat)]
         self._planes: list[Plane] | None = None
         self._boundary = periods.with_walls(self.built_in, self._names)
         self._take_walls()
         self._cache: dict[Any, Any] = {}
+
+    def _is_level_start(self, flat: Flat) -> bool:
+        space = [each for axis, each in enumerate(self._names.positions) if axis != self._names.time]
+        return flat.plane[0] == self._names.time and not self._conditions[flat.number].has(*space)
 
     def _take_walls(self) -> None:
         self._walls = tuple(
@@ -206,6 +242,58 @@ class PDESystem:
         return self._region
 
     @property
+    def materials(self) -> tuple[Material, ...]:
+        """The shapes in which parameters differ from those outside, in the order given."""
+        return self._materials
+
+    @property
+    def pockets(self) -> tuple[Pocket, ...]:
+        """The shapes whose borders are seams: they cut the region into pieces along its slits."""
+        return self._pockets
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether the field is smooth only piece by piece."""
+        return bool(self._materials or self._pockets)
+
+    @property
+    def point_sources(self) -> tuple[PointSource, ...]:
+        """The terms of the right-hand side that hold `delta`. `particular_solution` leaves them out."""
+        return self._point_sources
+
+    @property
+    def radius(self) -> Radius | None:
+        """That of a radial equation. In `matrix`, the square of its frequency is the radial Laplacian."""
+        return self._radius
+
+    @property
+    def first_time(self) -> sympy.Expr | None:
+        """The earliest time at which a condition holds, if any holds at one time."""
+        time = self._names.time
+        return min(
+            (value for c in self._conditions for axis, value in c.place.fixed if axis == time), default=None
+        )
+
+    def with_seams(self) -> "PDESystem":
+        """The same system, with its region cut into pieces along its thin holes."""
+        return self._from(dataclasses.replace(self._definition, has_seams=True))
+
+    def with_exact_start(self) -> "PDESystem":
+        """The same system, with a particular solution that meets the start if a closed form can."""
+        return self._from(dataclasses.replace(self._definition, starts_exactly=True))
+
+    @property
+    def cartesian(self) -> tuple[sympy.ImmutableMatrix, tuple[sympy.Symbol, ...], Components]:
+        """The matrix, the frequencies and the components; of a radial equation, in all Cartesian coordinates."""
+        if self._radius is None:
+            return self.matrix, self.frequencies, self.components
+        if "cartesian" not in self._cache:
+            matrix = self._radius.lifted(self.matrix, self._names)
+            frequencies = (*self.frequencies, *self._radius.hidden())
+            self._cache["cartesian"] = matrix, frequencies, decompose(matrix, frequencies)
+        return self._cache["cartesian"]
+
+    @property
     def time_axis(self) -> TimeAxis | None:
         """The unit of time and the date of its zero, if there is a unit."""
         unit = self._definition.time_unit
@@ -256,9 +344,14 @@ class PDESystem:
     @property
     def has_source(self) -> bool:
         """Whether the right-hand side `f` is not zero, or `relaxed` has met values on walls."""
-        return any(row.known for row in self._rows) or any(
-            row.known for rows in self._boundary.rows for row in rows
-        )
+        forms = [*self._rows, *(row for rows in self._boundary.rows for row in rows)]
+        return bool(self._point_sources) or any(form.known for form in forms)
+
+    def is_driven(self, material: Material | None) -> bool:
+        """Whether the particular solution is needed inside a material, or with None outside all of them."""
+        forms = [*self._rows, *(row for rows in self._boundary.rows for row in rows)]
+        values = values_in(material, self._names)
+        return any(sympy.cancel(each.xreplace(values)) != 0 for form in forms for each in form.known.values())
 
     def shiftable_axes(self) -> list[int]:
         """Those along which a particular solution can move: no wall lies across, and no value varies."""
@@ -268,6 +361,7 @@ class PDESystem:
             axis
             for axis, position in enumerate(self._names.positions)
             if all(wall.axis != axis for wall in self._boundary.walls)
+            and (self._radius is None or axis != self._radius.axis)
             and not any(exponent[axis] != 0 or value.has(position) for exponent, value in terms)
         ]
 
@@ -328,7 +422,10 @@ class PDESystem:
             return self.relaxed().particular_solution(outputs)
         if "particular" not in self._cache:
             self._cache["particular"] = Particular(self._rows, self._boundary, self._names)
-        return self._cache["particular"].terms(operator)
+        found = self._cache["particular"]
+        for material in self._materials:
+            found.check_values(values_in(material, self._names))
+        return (found if self._radius is None else found.averaged(self._radius)).terms(operator)
 
     def relaxed(self, planes: Iterable[Plane] | None = ()) -> "PDESystem":
         """The system for a kernel that builds in only the walls on `planes`, or with None all that it can.
@@ -338,12 +435,18 @@ class PDESystem:
         """
         if "met" not in self._cache:
             self._cache["met"] = exactly_met(
-                self._rows, self._flats, self._boundary, self._names, self._region
+                self._rows,
+                self._flats,
+                self._boundary,
+                self._names,
+                self._region,
+                self._definition.starts_exactly,
             )
         twin, (met, particular) = self._copy(), self._cache["met"]
         twin._planes = [flat.plane for flat in met] if planes is None else [(a, p) for a, p in planes]
         twin._boundary = self._boundary.with_walls(met, self._names)
         twin._cache |= {"met": (met, particular), "particular": particular, "components": self.components}
+        twin._cache["cartesian"] = self.cartesian
         twin._take_walls()
         return twin
 
@@ -364,15 +467,17 @@ class PDESystem:
     def substitute(self, keep: str | Iterable[str] = ()) -> "PDESystem":
         """The system with every parameter outside `keep` replaced by its exact value (0.1 by 1/10).
 
-        The replaced names still parse in `operator`, but `params` lists only the kept ones.
+        The replaced names still parse in `operator`, but `params` lists only the kept ones. Those that
+        materials change are always kept.
         """
-        kept = frozenset(name_list(keep if isinstance(keep, str) else as_list(keep), "keep"))
+        kept = frozenset(name_list(keep if isinstance(keep, str) else as_list(keep), "keep", True))
         self._check_params(sorted(kept))
         if lengths := sorted(kept & {symbol.name for symbol in self._boundary.lengths}):
             raise EquationError(
                 f'"{lengths[0]}" sets the place of a wall or a period, which cannot be learned. '
                 "Leave it out of the parameters to learn."
             )
+        kept |= {name for m in self._materials for each in m.changed for name in (each, m.own_name(each))}
         if len(kept) == len(self.params):
             return self
         if kept not in self._cache:
@@ -383,8 +488,8 @@ class PDESystem:
     def with_params(self, /, **values: Any) -> "PDESystem":
         """The same equations with new values for some parameters, as in `heat.with_params(kappa=2)`."""
         self._check_params(name for name in values if name not in self.complex_params)
-        changed = {name: parameter_text(value) for name, value in parameter_values(values).items()}
-        system = self._from(dataclasses.replace(self._definition, params=self._definition.params | changed))
+        changed = {name: parameter_text(value) for name, value in parameter_values(values, True).items()}
+        system = self._from(self._definition.with_values(changed))
         if "components" in self._cache and system.matrix == self.matrix:  # they hold for generic values
             system._cache["components"] = self._cache["components"]
         return system
@@ -410,6 +515,9 @@ class PDESystem:
             others,
             self.time_axis,
             self.outgoing,
+            self._materials,
+            self._point_sources,
+            self._radius,
         )
         return self.coords, self.fields, self.matrix, sources, values, boundary, self._given
 
@@ -430,10 +538,11 @@ class PDESystem:
     def __repr__(self) -> str:
         given = self._definition
         equations = given.equations or []
+        values = {name: float(v) if v.is_real else complex(v) for name, v in self._names.values.items()}
         options = {
             "coords": " ".join(given.coords),
             "fields": " ".join(given.fields),
-            "params": {k: float(v) if v.is_real else complex(v) for k, v in self._names.values.items()},
+            "params": {name: values[name] for name in given.params},
             "conditions": given.conditions,
             "periodic": given.periodic,
             "region": self._region,
@@ -443,6 +552,9 @@ class PDESystem:
             "time_unit": given.time_unit,
             "time_zero": given.time_zero,
             "outgoing": given.outgoing,
+            "materials": {
+                m.shape: {name: values[m.own_name(name)] for name in m.changed} for m in self._materials
+            },
         }
         first = given.matrix or (equations[0] if len(equations) == 1 else equations)
         arguments = ", ".join([repr(first), *(f"{key}={value!r}" for key, value in options.items() if value)])
@@ -460,13 +572,20 @@ class PDESystem:
         """
         lines = [f"{operator_text(row, self._names)} = {known}" for row, known in self._sides()]
         lines += [f"in {self._region}"] if self._region else []
-        lines += dict.fromkeys(condition.text for condition in self._conditions)
+        lines += [f"{each.name} is {each.shape}" for each in self._materials]
+        lines += dict.fromkeys(each.text for each in self._conditions if each.place.part != SEAMS)
         return lines + [f"{name} has the period {period:g}" for name, period in self.periodic.items()]
 
     def _sides(self) -> list[tuple[list[sympy.Expr], sympy.Expr]]:
         """Each equation's row of the operator matrix, and its right-hand side."""
-        rows = zip(exact_matrix(self._rows, self._names).tolist(), self._rows, strict=True)
-        return [(row, known_sum((Form() - form).known, self._names)) for row, form in rows]
+        names, radius = self._names, self._radius
+        matrix = exact_matrix(self._rows, names)
+        if radius is not None:
+            shown = {names.positions[radius.axis]: sympy.Symbol(names.coords[radius.axis], positive=True)}
+            matrix = matrix.applyfunc(lambda entry: radius.written_out(entry, names).xreplace(shown))
+        smooth = [known_sum((Form() - form).known, names) for form in self._rows]
+        sides = [known + source_sum(self._point_sources, row, names) for row, known in enumerate(smooth)]
+        return list(zip(matrix.tolist(), sides, strict=True))
 
     def _repr_latex_(self) -> str:
         names, boundary = self._names, self._boundary

@@ -16,7 +16,7 @@ from .errors import EquationError
 from .forms import Form
 from .names import Names
 from .printing import as_text
-from .reader import Reader
+from .reader import STEP, Reader
 from .tokens import quote
 
 Plane = tuple[int, float]  # A column, and its value.
@@ -148,8 +148,10 @@ def _sides(
         for face in region.faces(names.coords, box):
             plane = face.plane
             own_names = frozenset[str]() if plane and plane[0] == names.time else face.names
-            if plane and plane[1] == bounds[names.coords[plane[0]]][plane[2] > 0]:
-                sides[plane[:2]] = (plane[2], own_names)
+            if plane and face.kind == "side" and plane[1] == bounds[names.coords[plane[0]]][plane[2] > 0]:
+                earlier = sides.get(plane[:2], (0, own_names))[1]
+                sides[plane[:2]] = (plane[2], own_names & earlier)
+                others |= own_names ^ earlier  # These name only a part of the plane.
             else:
                 others |= own_names
     return sides, others
@@ -169,7 +171,7 @@ def _check_touches(condition: Condition, region: Region | None, names: Names) ->
 
 def _rows(condition: Condition, axis: int, sign: int, names: Names) -> list[Form] | None:
     """The condition on a plane with this outward `sign`, if it has the form of the system's equations."""
-    if not condition.is_pointwise or (not sign and condition.has(*names.normals)):
+    if not condition.is_pointwise or condition.beyond or (not sign and condition.has(*names.normals)):
         return None
     normal = {symbol: sympy.Integer(sign * (k == axis)) for k, symbol in enumerate(names.normals)}
     spellings, rows = dict(zip(names.positions, names.coords, strict=True)), []
@@ -181,6 +183,8 @@ def _rows(condition: Condition, axis: int, sign: int, names: Names) -> list[Form
             forms = [Reader(as_text(e, names), names, operators=True).expression() for e in entries]
             known = Reader(as_text(-value.xreplace(normal), names, spellings), names).expression().known
         except EquationError:
+            return None
+        if any(each.has(STEP) for each in known.values()):
             return None
         form = Form({j: sympy.Add(*each.known.values()) for j, each in enumerate(forms)}, known)
         form = Form(

@@ -1,7 +1,8 @@
-"""Where equations hold: boxes, balls and polygons, and their differences `a - b`."""
+"""Where equations hold: boxes, balls, ellipses, polygons and slits, and `a - b`, `a | b` and `a & b`."""
 
 from .base import Region
 from .polygon import Polygon
-from .shapes import Ball, Box
+from .shapes import Ball, Box, Ellipse
+from .slit import Slit
 
-__all__ = ["Ball", "Box", "Polygon", "Region"]
+__all__ = ["Ball", "Box", "Ellipse", "Polygon", "Region", "Slit"]

@@ -1,4 +1,4 @@
-"""What all regions share, and the difference of two."""
+"""What all regions share, and the difference, the union and the intersection of two."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ RESERVED_NAMES = ("boundary", "outside", "holes")
 class Region:
     """A closed set of points, in named coordinates. Along any other coordinate it is unbounded.
 
-    `a - b` is `a` without `b`, and so `a - (Box() - b)` is what the two share. Regions are immutable.
+    `a - b` is `a` without `b`, `a | b` is both together, and `a & b` is what they share. Regions are
+    immutable.
 
     Attributes:
         name: What conditions call its boundary, as in "u = 0 on pipe"; or None.
@@ -64,8 +65,12 @@ class Region:
         raise NotImplementedError
 
     def shapes(self) -> Iterator[Region]:
-        """The boxes, balls and polygons that it is made of, the outermost first."""
+        """The plain shapes that it is made of, the outermost first."""
         yield self
+
+    def holes(self) -> Iterator[Region]:
+        """The plain shapes that were taken away."""
+        yield from ()
 
     def marks(self) -> dict[str, list[float]]:
         """For each coordinate, the finite bounds of all its shapes."""
@@ -104,6 +109,12 @@ class Region:
     def __sub__(self, other: Region) -> Region:
         return Difference(self, other) if isinstance(other, Region) else NotImplemented
 
+    def __or__(self, other: Region) -> Region:
+        return Union(self, other) if isinstance(other, Region) else NotImplemented
+
+    def __and__(self, other: Region) -> Region:
+        return Intersection(self, other) if isinstance(other, Region) else NotImplemented
+
     def to_dict(self) -> dict[str, Any]:
         """The region as str, float, list, dict and None."""
         return {"kind": type(self).__name__, "arguments": self.arguments()}
@@ -113,7 +124,7 @@ class Region:
         """The region that `to_dict` wrote."""
         try:
             kind, arguments = Region.kinds[data["kind"]], dict(data["arguments"])
-            if kind is Difference:
+            if issubclass(kind, Difference | _Pair):
                 arguments = {key: Region.from_dict(value) for key, value in arguments.items()}
             return kind(**arguments)
         except (KeyError, TypeError) as error:
@@ -182,10 +193,93 @@ class Difference(Region):
         yield from self.whole.shapes()
         yield from self.hole.shapes()
 
+    def holes(self) -> Iterator[Region]:
+        yield from self.whole.holes()
+        yield from (shape for shape in self.hole.shapes() if shape not in list(self.hole.holes()))
+
     def __repr__(self) -> str:
-        return f"{self.whole} - " + (
-            f"({self.hole})" if isinstance(self.hole, Difference) else f"{self.hole}"
-        )
+        whole = _bracketed(self.whole) if isinstance(self.whole, _Pair) else self.whole
+        return f"{whole} - {_bracketed(self.hole)}"
+
+
+class _Pair(Region):
+    """Two regions on equal terms. Where their boundaries coincide, the face is that of the first."""
+
+    sign: str
+
+    def __init__(self, first: Region, second: Region) -> None:
+        self.first, self.second = first, second
+        self.coords = tuple(dict.fromkeys(first.coords + second.coords))
+
+    def _ranges(self) -> Iterator[tuple[str, tuple[float, float], tuple[float, float]]]:
+        """For each coordinate, the lower bounds of the two, and the upper ones."""
+        both = self.first.bounds(), self.second.bounds()
+        for name in self.coords:
+            first, second = (each.get(name, (-math.inf, math.inf)) for each in both)
+            yield name, (first[0], second[0]), (first[1], second[1])
+
+    def arguments(self) -> dict[str, Any]:
+        return {"first": self.first.to_dict(), "second": self.second.to_dict()}
+
+    def shapes(self) -> Iterator[Region]:
+        yield from self.first.shapes()
+        yield from self.second.shapes()
+
+    def holes(self) -> Iterator[Region]:
+        yield from self.first.holes()
+        yield from self.second.holes()
+
+    def __repr__(self) -> str:
+        return f"{_bracketed(self.first)} {self.sign} {_bracketed(self.second)}"
+
+
+class Union(_Pair):
+    """The points of `first`, and those of `second`."""
+
+    sign, is_convex = "|", False
+
+    def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        return np.maximum(self.first.depth(columns, units), self.second.depth(columns, units))
+
+    def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        return self.first._holds(columns, units) | self.second._holds(columns, units)
+
+    def bounds(self) -> Bounds:
+        return {name: (min(lows), max(highs)) for name, lows, highs in self._ranges()}
+
+    def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
+        others = [face.hidden_by(self.first, -1) for face in self.second.faces(coords, box)]
+        return [*self.first.faces(coords, box), *others]
+
+
+class Intersection(_Pair):
+    """The points of `first` that lie in `second` too."""
+
+    sign = "&"
+
+    def __init__(self, first: Region, second: Region) -> None:
+        super().__init__(first, second)
+        self.is_convex = first.is_convex and second.is_convex
+        if any(low >= high for low, high in self.bounds().values()):
+            raise ValueError(f"{first} and {second} do not overlap. Check their places, or join them with |.")
+
+    def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        return np.minimum(self.first.depth(columns, units), self.second.depth(columns, units))
+
+    def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        return self.first._holds(columns, units) & self.second._holds(columns, units)
+
+    def bounds(self) -> Bounds:
+        return {name: (max(lows), min(highs)) for name, lows, highs in self._ranges()}
+
+    def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
+        box, outside = clipped(box, coords, self.bounds()), Region.kinds["Box"]() - self.first
+        others = [face.hidden_by(outside, 1) for face in self.second.faces(coords, box)]
+        return [*self.first.faces(coords, box), *others]
+
+
+def _bracketed(region: Region) -> str:
+    return f"({region})" if isinstance(region, Difference | _Pair) else f"{region}"
 
 
 def _is_matrix(points: Any, table: Table, names: Sequence[str]) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -60,24 +60,29 @@ class Slant:
 
 @dataclass(frozen=True, eq=False)
 class Circle:
+    """With a `radius` for each axis, it is an ellipse."""
+
     centre: ndarray
-    radius: float
+    radius: float | ndarray
     dimension = 1
 
     def __call__(self, cube: ndarray) -> tuple[ndarray, ndarray]:
-        normals = np.hstack([np.cos(2 * math.pi * cube), np.sin(2 * math.pi * cube)])
-        return self.centre + self.radius * normals, normals
+        directions = self._directions(cube)
+        return self.centre + self.radius * directions, _normals(directions, self.radius)
 
-    def stretch(self, cube: ndarray) -> float:
-        return 2 * math.pi * self.radius
+    def stretch(self, cube: ndarray) -> ndarray:
+        return 2 * math.pi * _dilation(self._directions(cube), self.radius)
+
+    def _directions(self, cube: ndarray) -> ndarray:
+        return np.hstack([np.cos(2 * math.pi * cube), np.sin(2 * math.pi * cube)])
 
 
 @dataclass(frozen=True, eq=False)
 class Cap:
-    """The part of a sphere that lies over one side of a cube."""
+    """The part of a sphere, or an ellipsoid, that lies over one side of a cube."""
 
     centre: ndarray
-    radius: float
+    radius: float | ndarray
     axis: int
     side: int
 
@@ -86,14 +91,29 @@ class Cap:
         return len(self.centre) - 1
 
     def __call__(self, cube: ndarray) -> tuple[ndarray, ndarray]:
-        normals = np.insert(np.tan((cube - 0.5) * math.pi / 2), self.axis, self.side, axis=1)
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        return self.centre + self.radius * normals, normals
+        directions = self._directions(cube)
+        return self.centre + self.radius * directions, _normals(directions, self.radius)
 
     def stretch(self, cube: ndarray) -> ndarray:
         squares = np.tan((cube - 0.5) * math.pi / 2) ** 2
-        on_cube = (self.radius * math.pi / 2 * (1 + squares)).prod(1)
-        return on_cube / (1 + squares.sum(1)) ** (len(self.centre) / 2)
+        on_sphere = (math.pi / 2 * (1 + squares)).prod(1) / (1 + squares.sum(1)) ** (len(self.centre) / 2)
+        return on_sphere * _dilation(self._directions(cube), self.radius)
+
+    def _directions(self, cube: ndarray) -> ndarray:
+        on_cube = np.insert(np.tan((cube - 0.5) * math.pi / 2), self.axis, self.side, axis=1)
+        return on_cube / np.linalg.norm(on_cube, axis=1, keepdims=True)
+
+
+def _normals(directions: ndarray, radii: float | ndarray) -> ndarray:
+    """Those of an ellipsoid, at the images of points of the unit sphere."""
+    if np.ndim(radii) == 0:
+        return directions
+    return directions / radii / np.linalg.norm(directions / radii, axis=1, keepdims=True)
+
+
+def _dilation(directions: ndarray, radii: float | ndarray) -> ndarray:
+    """The area of an ellipsoid for each unit of the sphere's."""
+    return np.broadcast_to(radii, directions.shape[1]).prod() * np.linalg.norm(directions / radii, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +126,10 @@ class Face:
         names: Those under which conditions can refer to it.
         sign: -1 if the surface's own normals point into the region.
         span: The part of the cube's first coordinate that is used.
+        kind: Only a "side" has the region on one side. A "slit" is one face of a cut; the field is joined
+            across an "interface" between two materials, and across a "seam" inside one.
+        between: For an interface, the numbers of the materials behind and before it.
+        covers: Pairs of a region and a side (1 is along the normal): it is no face where that side is inside.
     """
 
     box: ndarray
@@ -115,6 +139,13 @@ class Face:
     axes: tuple[int, ...] = ()
     sign: int = 1
     span: tuple[float, float] = (0.0, 1.0)
+    kind: Literal["side", "slit", "interface", "seam"] = "side"
+    between: tuple[int, int] = (0, 0)
+    covers: tuple[tuple[Any, int], ...] = ()
+
+    @property
+    def is_joined(self) -> bool:
+        return self.kind in ("interface", "seam")
 
     @property
     def free(self) -> list[int]:
@@ -180,4 +211,8 @@ class Face:
 
     def reversed(self) -> Face:
         """The same piece as the boundary of a hole."""
-        return replace(self, sign=-self.sign, names=self.names ^ {"outside", "holes"})
+        covers = tuple((region, -side) for region, side in self.covers)
+        return replace(self, sign=-self.sign, names=self.names ^ {"outside", "holes"}, covers=covers)
+
+    def hidden_by(self, region: Any, side: int) -> Face:
+        return replace(self, covers=(*self.covers, (region, side)))

@@ -1,4 +1,4 @@
-"""Boxes and balls."""
+"""Boxes, balls and ellipses."""
 
 from __future__ import annotations
 
@@ -83,17 +83,64 @@ class Ball(Region):
         return {name: (centre - self._radius, centre + self._radius) for name, centre in pairs}
 
     def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
-        size, axes = len(self.coords), tuple(map(list(coords).index, self.coords))
-        if size == 1:
-            return Box(name=self.name, **self.bounds()).faces(coords, box)
-        surfaces: list[Surface] = [Circle(self._centre, self._radius)]
-        if size > 2:
-            surfaces = [Cap(self._centre, self._radius, k, side) for k in range(size) for side in (-1, 1)]
-        return [Face(box, np.zeros(len(coords)), self._names, each, axes) for each in surfaces]
+        return _round_faces(self, self._radius, coords, box)
 
     def arguments(self) -> dict[str, Any]:
         centre = dict(zip(self.coords, self._centre.tolist(), strict=True))
         return centre | {"radius": self._radius, "name": self.name}
+
+
+class Ellipse(Region):
+    """An ellipse, or an ellipsoid, whose axes run along the coordinates.
+
+    Args:
+        radii: Half its width along each coordinate, in the order in which the centre names them.
+        name: What conditions call its boundary.
+        **centre: The centre's value in each coordinate.
+
+    Example:
+        >>> Ellipse(x=0, y=0, radii=(3, 1)).contains([[2.9, 0.0], [0.0, 1.1]]).tolist()
+        [True, False]
+    """
+
+    def __init__(self, *, radii: Sequence[float], name: str | None = None, **centre: float) -> None:
+        self._names, self.coords = self._take_name(name), tuple(centre)
+        self._centre = np.array([finite(value, f"The centre's {key}") for key, value in centre.items()])
+        self._radii = np.array([finite(each, "A radius") for each in (radii if np.ndim(radii) == 1 else ())])
+        if not centre or len(self._radii) != len(centre) or (self._radii <= 0).any():
+            raise ValueError(
+                "An ellipse needs a centre, and a positive radius for each of its coordinates, as in "
+                "Ellipse(x=0, y=0, radii=(3, 1))."
+            )
+
+    def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
+        scaled = (np.stack([columns[name] for name in self.coords], -1) - self._centre) / self._radii
+        level, slope = np.linalg.norm(scaled, axis=-1), np.linalg.norm(scaled / self._radii, axis=-1)
+        radius = np.divide(level, slope, out=np.full_like(level, self._radii.min()), where=slope > 0)
+        return (1 - level) * radius / max(units[name] for name in self.coords)
+
+    def bounds(self) -> Bounds:
+        ends = zip((self._centre - self._radii).tolist(), (self._centre + self._radii).tolist(), strict=True)
+        return dict(zip(self.coords, ends, strict=True))
+
+    def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
+        return _round_faces(self, self._radii, coords, box)
+
+    def arguments(self) -> dict[str, Any]:
+        centre = dict(zip(self.coords, self._centre.tolist(), strict=True))
+        return centre | {"radii": self._radii.tolist(), "name": self.name}
+
+
+def _round_faces(
+    shape: Ball | Ellipse, radius: float | ndarray, coords: Sequence[str], box: ndarray
+) -> list[Face]:
+    size, axes = len(shape.coords), tuple(map(list(coords).index, shape.coords))
+    if size == 1:
+        return Box(name=shape.name, **shape.bounds()).faces(coords, box)
+    surfaces: list[Surface] = [Circle(shape._centre, radius)]
+    if size > 2:
+        surfaces = [Cap(shape._centre, radius, k, side) for k in range(size) for side in (-1, 1)]
+    return [Face(box, np.zeros(len(coords)), shape._names, each, axes) for each in surfaces]
 
 
 def _range(name: str, ends: Any) -> tuple[float, float]:

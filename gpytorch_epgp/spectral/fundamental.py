@@ -25,6 +25,7 @@ from .macdonald import scaled_macdonald
 from .polynomials import Powers, RationalFunctions, lowered, terms_of
 from .symmetry import Mirror
 
+_LEAST_SQUARE = 1e-80
 _ABSORPTION = 1e-9  # A little of it says which way a wave runs.
 
 
@@ -71,7 +72,7 @@ class Fundamental(nn.Module):
         is_pulse: bool = False,
     ) -> None:
         super().__init__()
-        self.outgoing = outgoing
+        self.outgoing, self.power = outgoing, source.power
         quadric, vectors = source.quadric, sp.Matrix(source.multipliers).T
         self.space = [axis for axis in range(len(frequencies)) if axis != time]
         self.time, self.is_pulse, self.is_screened = time, is_pulse, quadric.screening != 0
@@ -121,19 +122,20 @@ class Fundamental(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """`table` applied to G, at coordinates (..., N, M or 1); apart from a factor, and its logarithm."""
         size = len(self.space)
-        rate = torch.complex(nodes[:, -2], nodes[:, -1])
-        rate = rate[:1] if self.time is None or self.is_pulse else rate
+        rate = torch.complex(nodes[..., -2], nodes[..., -1])
+        rate = rate[..., :1] if self.time is None or self.is_pulse else rate
         variables = [rate, *params[..., None, None, :].unbind(-1)]
         geometry, coefficients = self.geometry(variables), table.coefficients(variables)
         if self.is_real:
             geometry, coefficients = geometry.real, coefficients.real
         metric, drift = geometry[..., : size**2].real.unbind(-1), geometry[..., size**2 : -2].unbind(-1)
-        offsets = [columns[axis] - nodes[:, k] for k, axis in enumerate(self.space)]
+        offsets = [columns[axis] - nodes[..., k] for k, axis in enumerate(self.space)]
         slopes = [
             _total([metric[size * i + j] * offsets[j] for j in own]) for i, own in enumerate(self.couplings)
         ]
         rho = _total([offset * slope for offset, slope in zip(offsets, slopes, strict=True)])
-        age = None if self.time is None else columns[self.time] - nodes[:, size]
+        rho = rho.clamp_min(_LEAST_SQUARE) if self.exponent > 0 else rho  # These are finite at the pole.
+        age = None if self.time is None else columns[self.time] - nodes[..., size]
         exponents = [each * offset for each, offset in zip(drift, offsets, strict=True) if self.has_drift]
         if self.is_pulse:
             assert age is not None
@@ -170,6 +172,23 @@ class Fundamental(nn.Module):
         derivative.cache_clear()
         values = torch.broadcast_tensors(*(_total(own or [torch.zeros_like(rho)]) for own in entries))
         return torch.stack(values, -2).unflatten(-2, table.shape), _total(exponents) if exponents else None
+
+    def strength(self, nodes: Tensor, params: Tensor) -> Tensor:
+        """The factor (..., 1, M) on G, at the length one, for which the quadric's power gives exactly delta."""
+        size, power, exponent = len(self.space), self.power, self.exponent
+        variables = [torch.complex(nodes[..., -2], nodes[..., -1]), *params[..., None, None, :].unbind(-1)]
+        geometry = self.geometry(variables)
+        metric = geometry[..., : size**2].real.unflatten(-1, (size, size))
+        factor = (-1) ** power * torch.linalg.det(metric).sqrt() / math.pi ** (size / 2) / math.gamma(power)
+        if self.is_pulse:
+            return factor * geometry[..., -1].real
+        if self.is_screened:
+            root = self._root(geometry[..., -2].real if self.is_real else geometry[..., -2], variables)
+            factor = factor * 2 ** (1 - power - size / 2) * root**-exponent
+            return factor * (math.pi / 2 / root).sqrt() if exponent % 1 else factor
+        if exponent >= 0 and exponent % 1 == 0:
+            return factor * (-1) ** (exponent + 1) / math.gamma(exponent + 1) / 4**power
+        return factor * math.gamma(-exponent) / 4**power
 
     def _root(self, screening: Tensor, variables: list[Tensor]) -> Tensor:
         """The root kappa whose solution decays or, where none does, runs outwards."""

@@ -1,0 +1,156 @@
+"""The known field of a system's point, line and plane sources, with their images in any mirrors."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import sympy as sp
+import torch
+from torch import Tensor, nn
+
+from ..algebra import Source
+from ..algebra.responses import NoFundamentalSolution, point_response
+from ..pde import EquationError, PDESystem
+from ..pde.point_sources import PointSource
+from ..spectral.fundamental import Fundamental
+from ..spectral.polynomials import RationalFunctions
+from ..spectral.symmetry import Mirror
+
+# A switched source is a sum of pulses, at the ages age / (1 + exp(-v)) for even steps of v in this range.
+_AGE_RANGE, _AGE_STEP, _DRIFTING_STEP = (-42.0, 26.0), 0.4, 0.08
+_CHUNK_ENTRIES = 2**17
+
+
+class PointField(nn.Module):
+    """The `outputs` (outputs, fields) of the field of one `source`. The system's parameters are symbols.
+
+    With `is_transformed`, a switched source gives the Laplace transform of its field instead.
+    """
+
+    def __init__(
+        self,
+        system: PDESystem,
+        source: PointSource,
+        outputs: sp.MatrixBase,
+        mirrors: Sequence[Mirror],
+        is_transformed: bool = False,
+    ) -> None:
+        super().__init__()
+        names, params = system.names, [sp.Symbol(name) for name in system.params]
+        self.time, self.is_instant = names.time, source.is_instant
+        self.is_switched = source.start is not None
+        self.columns = [axis for axis, _ in source.places] + [self.time] * self.is_switched  # type: ignore[list-item]
+        frequencies = [system.frequencies[axis] for axis in self.columns]
+        fixed = {each: sp.S.Zero for each in system.frequencies if each not in frequencies}
+        if self.time is not None and not self.is_switched:
+            fixed[system.frequencies[self.time]] = source.rate
+
+        space, rate = frequencies[: len(source.places)], frequencies[-1] if self.is_switched else None
+        matrix, strengths = _as_complex(system.matrix.xreplace(fixed), source.strengths, names.is_complex)
+        try:
+            parts = point_response(matrix, strengths, space, rate, names.point)
+        except NoFundamentalSolution as error:
+            raise EquationError(
+                f"The field of a point source is not known for this system: it {error}. Make the source a "
+                "small hole with a condition on it, or one more field."
+            ) from None
+        if self.is_switched and not all(_is_plain_diffusion(part, rate) for part in parts):
+            raise EquationError(
+                "Only a source of diffusion can be switched or released. For waves, fit each frequency."
+            )
+        if names.is_complex:
+            vectors = [
+                tuple(c * entry for entry in part.multipliers[0] for c in (1, -sp.I)) for part in parts
+            ]
+            parts = [replace(part, multipliers=(own,)) for part, own in zip(parts, vectors, strict=True)]
+
+        turning = complex(source.rate.xreplace(names.point)).imag
+        outgoing = -int(math.copysign(1, turning)) if turning else -1 if system.outgoing == "exp(-ikr)" else 1
+        images = [replace(each, axis=self.columns.index(each.axis)) for each in mirrors]
+        arguments = (
+            frequencies,
+            len(space) if self.is_switched else None,
+            params,
+            outputs.xreplace(fixed),
+            images,
+        )
+        is_pulse = self.is_switched and not is_transformed
+        self.parts = nn.ModuleList(Fundamental(part, *arguments, outgoing, is_pulse) for part in parts)
+        node = [*(place for _, place in source.places), source.start or 0, source.rate]
+        self.node = RationalFunctions(node, params)
+
+    def forward(self, x: Tensor, params: Tensor) -> Tensor:
+        """The outputs (..., N, outputs) at the points (..., N, n), for `params` (..., p)."""
+        place, start, rate = self._node(params)
+        if not self.is_switched:
+            values = self._sum(x, place, start, torch.zeros_like(rate), params)[..., 0]
+            return (values if self.time is None else values * (rate * x[..., self.time, None]).exp()).real
+        if self.is_instant:
+            return self._sum(x, place, start, rate, params)[..., 0].real
+        step = _DRIFTING_STEP if any(part.has_drift for part in self.parts) else _AGE_STEP
+        steps = torch.arange(*_AGE_RANGE, step, dtype=torch.float64, device=x.device)
+        shares, weights = steps.sigmoid(), step * steps.sigmoid() * (-steps).sigmoid()
+        sums = []
+        for own in x.split(max(_CHUNK_ENTRIES // len(steps), 1), -2):
+            ages = (own[..., self.time, None] - start).clamp_min(0)
+            is_time = torch.arange(x.shape[-1], device=x.device) == self.time
+            earlier = torch.where(is_time, (ages * shares).unsqueeze(-1), own.unsqueeze(-2))
+            pulses = self._sum(earlier.flatten(-3, -2), place, 0 * start, rate, params)[..., 0].real
+            sums.append(ages * (weights @ pulses.unflatten(-2, (-1, len(steps)))))
+        return torch.cat(sums, -2)
+
+    def transform(self, x: Tensor, params: Tensor, rates: Tensor) -> Tensor:
+        """Its Laplace transform (N, outputs, K) at the `rates` (K,), with time counted from its start."""
+        place, start, _ = self._node(params)
+        is_time = torch.arange(x.shape[-1], device=x.device) == self.time
+        values = self._sum(x.masked_fill(is_time, 0), place, 0 * start, rates, params)
+        return values if self.is_instant else values / rates
+
+    def start(self, params: Tensor) -> float:
+        return float(self._node(params)[1])
+
+    def _node(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        node = self.node(params[..., None, None, :].unbind(-1))
+        node = node if node.dim() > 1 else node[None, None]
+        return node[..., :-2].real, node[..., -2].real, node[..., -1]
+
+    def _sum(self, x: Tensor, place: Tensor, start: Tensor, rates: Tensor, params: Tensor) -> Tensor:
+        columns = torch.broadcast_tensors(*place.unbind(-1), start, rates.real, rates.imag)
+        nodes, one = torch.stack(columns, -1), x.new_ones(())
+        terms = [
+            part(x[..., self.columns], nodes, params, 0 * one, one)[..., 0, :]
+            * part.strength(nodes, params).unsqueeze(-2)
+            for part in self.parts
+        ]
+        return sum(terms[1:], terms[0])
+
+
+def can_reflect(system: PDESystem, mirrors: Sequence[Mirror]) -> bool:
+    """Whether each source lies off each mirror. A line that passes through one has no image in it."""
+    for source, mirror in itertools.product(system.point_sources, mirrors):
+        place = dict(source.places).get(mirror.axis)
+        if place is None or float(place.xreplace(system.names.point)) == mirror.position:
+            return False
+    return True
+
+
+def _as_complex(
+    matrix: sp.MatrixBase, strengths: Sequence[sp.Expr], is_complex: bool
+) -> tuple[sp.MatrixBase, list[sp.Expr]]:
+    """The equations for complex fields, from those for their real and imaginary parts."""
+    if not is_complex:
+        return matrix, list(strengths)
+    if matrix.rows % 2 or matrix[::2, ::2] != matrix[1::2, 1::2] or matrix[::2, 1::2] != -matrix[1::2, ::2]:
+        raise EquationError(
+            "With a point source, complex equations cannot hold re, im or conj. Split the field."
+        )
+    pairs = zip(strengths[::2], strengths[1::2], strict=True)
+    return matrix[::2, ::2] + sp.I * matrix[1::2, ::2], [real + sp.I * imaginary for real, imaginary in pairs]
+
+
+def _is_plain_diffusion(part: Source, rate: sp.Symbol | None) -> bool:
+    is_polynomial = not any(sp.denom(entry).has(rate) for entry in part.multipliers[0])
+    return part.quadric.diffusivity is not None and part.power == 1 and is_polynomial
