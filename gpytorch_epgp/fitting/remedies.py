@@ -30,6 +30,7 @@ from .widening import widened
 _CLEAR_GAIN = 2.0
 _DISCREPANCY_VALUES = 1400  # The discrepancy is exact at the points of so many.
 _SIGNS_OF_OFFSETS = ("misfit", "gaps", "stated noise")  # Checks, by name.
+_LARGE_OFFSET = 0.25  # Of the data's deviation. If most sensors need more, the equations are likelier wrong.
 _MOST_OFFSETS = 1000  # More sensors times outputs get offsets only on request.
 
 
@@ -189,7 +190,10 @@ class Training:
         is_cured = not rival.fails(*_SIGNS_OF_OFFSETS) and (
             outcome.fails(*_SIGNS_OF_OFFSETS) or not rival.notes
         )
-        if not is_cured or gain < 1:
+        offsets = torch.stack(list(rival.model.offsets.values())).view(len(places), -1).abs()
+        are_small = not (offsets.median(0).values > _LARGE_OFFSET * rival.report.spreads).any()
+        do_matter = (offsets.amax(0) > rival.model.noise.sqrt()).any()
+        if not (is_cured and are_small and do_matter and gain > 1):
             return outcome
         return rival.noted(
             f"Each sensor has an offset of its own: a typical held-out sensor is then predicted {gain:.2g} "

@@ -100,7 +100,7 @@ class Determined:
             [own.misses.sum(1) / own.targets.sum(1).clamp_min(1e-300) for own in solutions]
         ).sqrt()
         shares[-1] = 1  # The last term stands for all that the contour leaves out, just after a switch.
-        return (_MISFIT_GAIN * (shares + accuracy + _QUADRATURE_ERROR)).tolist()
+        return (_MISFIT_GAIN * (shares + _QUADRATURE_ERROR) + len(rates) * accuracy).tolist()
 
     def _refined(self, first: int, rates: Tensor, weights: Tensor) -> tuple[_Stage, Solved]:
         """A rate's misfit counts by what is left of its term at twice the earliest time."""

@@ -61,7 +61,8 @@ class Corner:
 
     def distances(self, density: float = 1, shift: float = 0) -> ndarray:
         """Those of the poles, or of `density` times as many points, from the nearest on."""
-        taper = _JOINT_TAPER if len(self.wedges) > 1 else _TAPER
+        widest = 0.999 * math.log(self.length / self.nearest) / (self.root - 1)
+        taper = max(min(_JOINT_TAPER, widest), _TAPER) if len(self.wedges) > 1 else _TAPER
         numbers = (np.arange(round(density * self.root**2)) + 1 - shift) / density
         found = self.length * np.exp(-taper * (self.root - np.sqrt(numbers)))
         return found[found > self.nearest]

@@ -85,6 +85,8 @@ class Mesh:
         self.corners: list[Corner] = find_corners(layout, edges, self._depth)
         for patch in self.patches:
             self._first_cells(patch)
+        if layout.system.has_pieces and size == 2:
+            self._grade_toward_corners()
         self.spots = [spot for patch in self.patches for spot in find_spots(layout, patch)]
         for spot in self.spots:
             spot.resolve()
@@ -120,6 +122,14 @@ class Mesh:
             gaps = np.linalg.norm(points - np.clip(points, *core), axis=1) - patch.sizes / 2
             if not patch.split(patch.sizes > 1.01 * np.maximum(size, _FAR_CELL * gaps)):
                 return
+
+    def _grade_toward_corners(self) -> None:
+        """Have cells take over where a corner's own poles end, which is soon beside a short edge."""
+        for corner, patch in itertools.product(self.corners, self.sides):
+            while True:
+                gaps = np.linalg.norm(patch.centres()[0] - corner.point, axis=1)
+                if not patch.split(patch.sizes > np.maximum(gaps, 2 * corner.length)):
+                    break
 
     def _grade(self) -> None:
         """Split the cells of a surface that are far larger than their neighbours.

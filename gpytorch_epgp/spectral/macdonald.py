@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import special
-from torch import Tensor, nn
+from torch import Tensor
 
 _MANY = 5000
-_TABLE_STEP, _TABLE_DEGREE = 0.1, 7  # In the logarithm of the modulus. The error is that of rounding.
+_TABLE_STEP, _TABLE_DEGREE = 0.05, 5  # In the logarithm of the modulus. The error is about 1e-14.
 
 
 def scaled_macdonald(z: Tensor, order: int) -> Tensor:
@@ -73,16 +73,15 @@ def _lie_on_a_ray(z: np.ndarray) -> bool:
 
 def _along_ray(z: np.ndarray, order: int) -> np.ndarray:
     """From a polynomial on each short stretch, which is ten times as quick as SciPy's function."""
-    places = torch.from_numpy(z).real.log() / _TABLE_STEP
+    places = np.log(z.real) / _TABLE_STEP
     first, last = math.floor(places.min()), math.floor(places.max())
     nodes = np.polynomial.chebyshev.chebpts1(_TABLE_DEGREE + 1) / 2
     reals = np.exp(_TABLE_STEP * (np.arange(first, last + 1) + 0.5 + nodes[:, None]))
     table = np.linalg.solve(np.vander(nodes), special.kve(order, reals * z.flat[0] / z.flat[0].real))
-    stretches = places.floor()
-    offsets, numbers = (places - stretches - 0.5).unsqueeze(-1), (stretches - first).long()
-    total, *others = (
-        nn.functional.embedding(numbers, row) for row in torch.view_as_real(torch.from_numpy(table))
-    )
-    for coefficient in others:
-        total = coefficient.addcmul_(total, offsets)
-    return torch.view_as_complex(total).numpy()
+    stretches = (places - first).astype(np.intp)
+    offsets = (places - (first + 0.5) - stretches).astype(complex)
+    total = table[0].take(stretches)
+    for coefficients in table[1:]:
+        total *= offsets
+        total += coefficients.take(stretches)
+    return total
