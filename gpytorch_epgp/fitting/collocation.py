@@ -96,7 +96,9 @@ class Collocation:
         scales = nonzero(deviations.maximum(_median(deviations, areas) * nearness ** roughness.clamp_min(0)))
         emphasis = (fineness ** roughness.clamp_max(0)).clamp_max(_MOST_EMPHASIS)
         # On fine detail a derivative's misfit acts as a source, and counts for more. A stated value may jump.
-        is_value = (orders == 0) & (roughness == 0) & (self.kernel.general_system.conditions[number].beyond is None)
+        is_value = (
+            (orders == 0) & (roughness == 0) & (self.kernel.general_system.conditions[number].beyond is None)
+        )
         shares = areas / torch.where(is_value, tensor(sites.smallness), fineness)
         owners = torch.as_tensor(sites.owners, device=areas.device).repeat(len(deviations))
         return scales.flatten(), shares.flatten(), emphasis.flatten(), owners, torch.full_like(owners, number)
