@@ -1,15 +1,18 @@
-"""scikit-fem's quadratic elements on curved triangles: the standard method, and references for the peers."""
+"""Finite elements: scikit-fem's give the peers' references, and NGSolve's of high order are the baseline.
+
+NGSolve is optional, so the functions that need it import it.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
 from numpy import ndarray
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, KDTree
-from skfem.models.elasticity import linear_elasticity
 from skfem.models.poisson import laplace, mass
 
 Box = tuple[float, float, float, float]  # The least and the largest x, then y.
@@ -100,15 +103,6 @@ def _element(order: int) -> skfem.Element:
     return {2: skfem.ElementTriP2, 4: skfem.ElementTriP4}[order]()
 
 
-def stressed_plate(mesh: skfem.Mesh, box: Box, moduli: tuple[float, float], exact: Field) -> Field:
-    """The displacements of a plate with free holes, whose outer edge is moved as `exact` (N, 2) says."""
-    basis = skfem.Basis(mesh, skfem.ElementVector(_element(2)))
-    values = exact(*basis.doflocs[:, ::2]).ravel()
-    fixed = basis.get_dofs(lambda x: on_box(x, box))
-    matrix = linear_elasticity(*moduli).assemble(basis)
-    return interpolant(basis, skfem.solve(*skfem.condense(matrix, basis.zeros(), x=values, D=fixed)))
-
-
 def absorbed_scattering(mesh: skfem.Mesh, box: Box, k: float) -> Field:
     """The wave that sound-hard holes scatter from exp(ikx), with ∂u/∂n = iku on the box."""
     basis = skfem.Basis(mesh, _element(4))
@@ -141,3 +135,99 @@ def warming_plate(mesh: skfem.Mesh, ambient: Field, end: float, steps: int) -> F
         return found
 
     return field
+
+
+class Resolution(NamedTuple):
+    """NGSolve's polynomial order and mesh.
+
+    Attributes:
+        size: That of the largest triangles.
+        per_radius: The triangles along one radius's length of a hole's rim.
+        layers: Those of the geometric grading toward a notch.
+    """
+
+    order: int
+    size: float
+    per_radius: float = 1
+    layers: int = 0
+
+
+def high_order_holes(box: Box, discs: Sequence[Disc], resolution: Resolution) -> Field:
+    """The harmonic function that is 1 on the box and 0 on the holes."""
+    import ngsolve as ng
+
+    space = ng.H1(_curved_mesh(box, discs, resolution), order=resolution.order, dirichlet="outside|holes")
+    (u, v), solution = space.TnT(), ng.GridFunction(space)
+    solution.Set(1, definedon=space.mesh.Boundaries("outside"))
+    return _condensed_solve(solution, ng.grad(u) * ng.grad(v) * ng.dx)
+
+
+def high_order_l_shape(resolution: Resolution) -> Field:
+    """-Δu = 1 on [-1, 1]^2 without (0, 1]^2, with u = 0 on the boundary."""
+    import ngsolve as ng
+
+    space = ng.H1(_graded_mesh(resolution), order=resolution.order, dirichlet="outside")
+    u, v = space.TnT()
+    return _condensed_solve(ng.GridFunction(space), ng.grad(u) * ng.grad(v) * ng.dx, v * ng.dx)
+
+
+def high_order_plate(
+    box: Box,
+    hole: Disc,
+    moduli: tuple[float, float],
+    moved: Callable[[Any, Any], Any],
+    resolution: Resolution,
+) -> Field:
+    """The displacements of a plate with a free hole. On the box, u + iv is `moved` of z and its conjugate."""
+    import ngsolve as ng
+
+    space = ng.VectorH1(_curved_mesh(box, [hole], resolution), order=resolution.order, dirichlet="outside")
+    (u, v), solution, (lam, mu) = space.TnT(), ng.GridFunction(space), moduli
+    edge = moved(ng.x + 1j * ng.y, ng.x - 1j * ng.y)
+    solution.Set(ng.CF((edge.real, edge.imag)), definedon=space.mesh.Boundaries("outside"))
+    strain = ng.Sym(ng.Grad(u))
+    stress = 2 * mu * strain + lam * ng.Trace(strain) * ng.Id(2)
+    return _condensed_solve(solution, ng.InnerProduct(stress, ng.Grad(v)).Compile() * ng.dx)
+
+
+def _curved_mesh(box: Box, discs: Sequence[Disc], resolution: Resolution) -> Any:
+    import ngsolve as ng
+    from netgen.geom2d import SplineGeometry
+
+    geometry = SplineGeometry()
+    geometry.AddRectangle(box[::2], box[1::2], bc="outside")
+    for a, b, radius in discs:
+        geometry.AddCircle((a, b), radius, leftdomain=0, rightdomain=1, bc="holes")
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=resolution.size, curvaturesafety=resolution.per_radius))
+    mesh.Curve(resolution.order)
+    return mesh
+
+
+def _graded_mesh(resolution: Resolution) -> Any:
+    import ngsolve as ng
+    from netgen.geom2d import SplineGeometry
+
+    geometry = SplineGeometry()
+    corners = [(0, 0), (0, 1), (-1, 1), (-1, -1), (1, -1), (1, 0)]
+    # The convex corners are singular too, but only as r² log r: they get a share of the layers.
+    points = [geometry.AppendPoint(*each, hpref=1 if each == (0, 0) else 0.2) for each in corners]
+    for start, end in itertools.pairwise([*points, points[0]]):
+        geometry.Append(["line", start, end], bc="outside")
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=resolution.size))
+    mesh.RefineHP(resolution.layers, factor=0.2)
+    return mesh
+
+
+def _condensed_solve(solution: Any, form: Any, load: Any = None) -> Field:
+    """Complete a `solution` that holds its boundary values. Only the unknowns on edges are factorised."""
+    import ngsolve as ng
+
+    space = solution.space
+    system = ng.BilinearForm(form, symmetric=True, condense=True).Assemble()
+    right = (ng.LinearForm(space) if load is None else ng.LinearForm(load)).Assemble().vec
+    right.data += system.harmonic_extension_trans * right
+    inverse = system.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
+    solution.vec.data += inverse * (right - system.mat * solution.vec).Evaluate()
+    solution.vec.data += system.harmonic_extension * solution.vec
+    solution.vec.data += system.inner_solve * right
+    return lambda x, y: solution(space.mesh(x, y)).squeeze()

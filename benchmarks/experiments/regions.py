@@ -1,10 +1,11 @@
 """Regions and conditions: the peers' problems, finite elements, and fields around their sources."""
 
+import importlib.util
+import time
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import sympy
@@ -19,8 +20,10 @@ from ..harness import Settings, Table, fitted, held_out_rmse, rmse, timed
 from ..problems import series
 from ..problems.peers import FOUR_DISCS, L_SHAPE, PEERS, SQUARE, Posed
 
+T = TypeVar("T")
 _POINTS = 1000
 _TARGET = 1e-6
+_KIRSCH = partial(series.kirsch, lam=1, mu=0.5, radius=0.3)
 
 
 class Outcome(NamedTuple):
@@ -79,55 +82,91 @@ def peers(settings: Settings) -> Iterator[Table]:
     yield table
 
 
-def _kirsch_plate(fem: Any) -> tuple[Posed, Callable[[int], Callable[[], Any]]]:
+def _kirsch_plate() -> Posed:
     """A plate with a free hole, whose outer edge is moved as Kirsch's solution says."""
-    box = (-1, 1, -1, 1)
 
     def truth(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return series.kirsch(x + 1j * y, x - 1j * y, 1, 0.5, 0.3)[:, None].view(float)
+        return _KIRSCH(x + 1j * y, x - 1j * y)[:, None].view(float)
 
     x, y = sympy.symbols("x y", real=True)
-    moved = series.kirsch(x + sympy.I * y, x - sympy.I * y, 1, 0.5, 0.3).as_real_imag()
+    moved = _KIRSCH(x + sympy.I * y, x - sympy.I * y).as_real_imag()
     sides = [f"{u} = {part} on outside" for u, part in zip("uv", moved, strict=True)]
     sides += ["(2*u_x + v_y)*nx + (u_y + v_x)/2*ny = (u_y + v_x)/2*nx + (u_x + 2*v_y)*ny = 0 on holes"]
     equations = ["1.5*(u_x + v_y)_x + 0.5*Δu = 0", "1.5*(u_x + v_y)_y + 0.5*Δv = 0"]
     system = PDESystem(equations, "x y", "u v", conditions=sides, region=SQUARE - Ball(x=0, y=0, radius=0.3))
-    return Posed(system, truth), lambda level: partial(
-        fem.stressed_plate, fem.holed_plate(box, [(0, 0, 0.3)], 0.2, level), box, (1, 0.5), truth
-    )
+    return Posed(system, truth)
+
+
+def _least_cpu(work: Callable[[], T], repeats: int) -> tuple[T, float]:
+    """The result, and the least CPU seconds of the repeats, on one thread."""
+    threads, seconds = torch.get_num_threads(), []
+    torch.set_num_threads(1)
+    try:
+        for _ in range(repeats):
+            start = time.process_time()
+            result = work()
+            seconds.append(time.process_time() - start)
+    finally:
+        torch.set_num_threads(threads)
+    return result, min(seconds)
+
+
+def _quickest(
+    posed: Posed, solve: Callable[[Any], Any], candidates: Sequence[Any], repeats: int
+) -> tuple[float, float, int]:
+    """The seconds, error and order of the quickest candidate that meets the target, or of the closest."""
+    x, runs = shown_points(posed), []
+    truth = posed.truth(*x.T)
+    for candidate in candidates:
+        field, seconds = _least_cpu(partial(solve, candidate), repeats)
+        error = float(np.linalg.norm(field(*x.T) - truth) / np.linalg.norm(truth))
+        runs.append((seconds, error, candidate.order))
+    return min(runs, key=lambda run: (max(run[1], _TARGET), run[0]))
 
 
 def elements(settings: Settings) -> Iterator[Table]:
+    if importlib.util.find_spec("ngsolve") is None:
+        print('\nThe finite elements are skipped: pip install ".[benchmarks]".')
+        return
+    import ngsolve
+
     from ..baselines import elements as fem
 
+    ngsolve.SetNumThreads(1)
     table = Table(
-        f"Seconds to a relative error of {_TARGET:g}, and the error reached. Meshing is left out.",
-        ["problem", "seconds", "error", "covered", "elements: seconds", "error", "halvings"],
+        f"CPU seconds to a relative error of {_TARGET:g}, with meshing and on one thread: the best of three.",
+        ["problem", "seconds", "error", "covered", "NGSolve: seconds", "error", "order", "time / NGSolve"],
     )
-    box = (-0.5, 0.5, -0.5, 0.5)
+    # The candidates are the cheapest that met the target in a search over orders 4 to 12 and over meshes.
+    at, repeats = fem.Resolution, 1 if settings.quick else 3
     cases = {
-        "stressed plate": lambda: _kirsch_plate(fem),
-        "L-shape": lambda: (
-            PEERS["D10"](),
-            lambda level: partial(
-                fem.dirichlet, fem.graded_l_shape(level + 3), lambda x, y: 0, lambda x, y: 1
-            ),
+        "stressed plate": (
+            _kirsch_plate,
+            partial(fem.high_order_plate, (-1, 1, -1, 1), (0, 0, 0.3), (1, 0.5), _KIRSCH),
+            [at(9, 1), at(10, 1), at(9, 1, per_radius=1.5), at(7, 1, per_radius=2)],
         ),
-        "four holes": lambda: (
-            PEERS["P1"](),
-            lambda level: partial(
-                fem.dirichlet, fem.holed_plate(box, FOUR_DISCS, 0.05, level), lambda *x: fem.on_box(x, box)
-            ),
+        "L-shape": (
+            PEERS["D10"],
+            fem.high_order_l_shape,
+            [at(9, 0.5, layers=4), at(9, 0.5, layers=5), at(11, 1, layers=5), at(12, 1, layers=5)],
+        ),
+        "four holes": (
+            PEERS["P1"],
+            partial(fem.high_order_holes, (-0.5, 0.5, -0.5, 0.5), FOUR_DISCS),
+            [at(11, 1, per_radius=0.5), at(8, 0.15), at(8, 1, per_radius=1.5), at(7, 1, per_radius=2)],
         ),
     }
     for name in settings.some(list(cases)):
-        posed, meshed = cases[name]()
-        ours, x = solved(replace(posed, options={"tolerance": _TARGET})), shown_points(posed)
-        for level in range(1 if settings.quick else 6):
-            (field, seconds), truth = timed(meshed(level)), posed.truth(*x.T)
-            if (error := float(np.linalg.norm(field(*x.T) - truth) / np.linalg.norm(truth))) < _TARGET:
-                break
-        table.add(name, ours.seconds, ours.error, ours.covered, seconds, error, level)
+        pose, solve, candidates = cases[name]
+        posed = pose()
+        # Each repeat gets a new system, since a system keeps what `fit` has derived from it.
+        stored = posed.system.to_dict()
+        fresh = [PDESystem.from_dict(stored) for _ in range(repeats)]
+        model, seconds = _least_cpu(
+            lambda fresh=fresh: fit(fresh.pop(), tolerance=_TARGET, progress=False), repeats
+        )
+        theirs = _quickest(posed, solve, candidates, repeats)
+        table.add(name, seconds, *judged(model, posed), *theirs, seconds / theirs[0])
     yield table
 
 

@@ -48,11 +48,11 @@ def hyperbola(earliest: float, latest: float, tolerance: float) -> Hyperbola:
     return Hyperbola(size * (1 + np.sin(phases)), step / math.pi * size * np.cos(phases))
 
 
-class Poles(NamedTuple):
-    """The sources of `count` rates in one piece, rate by rate: `Fundamental`'s nodes, and their shifts."""
+class RateSources(NamedTuple):
+    """The sources of some rates in one piece, rate by rate: `Fundamental`'s nodes, and their shifts."""
 
     first_rate: int
-    count: int
+    num_rates: int
     piece: int
     nodes: Tensor
     shifts: Tensor
@@ -68,7 +68,7 @@ class Response(LoadingHooks, nn.Module):
     shift_bits: Tensor
     weight_bits: Tensor
     time_bits: Tensor
-    segments: Tensor  # (S, 4): the first three of each `Poles`, and its number of nodes
+    segments: Tensor  # (S, 4): the first three of each `RateSources`, and its number of nodes
 
     def __init__(self, fundamental: Fundamental | None, pieces: Sequence[Piece]) -> None:
         super().__init__()
@@ -80,7 +80,7 @@ class Response(LoadingHooks, nn.Module):
     def num_rates(self) -> int:
         return int(self.segments[-1, :2].sum()) if len(self.segments) else 0
 
-    def place(self, poles: Sequence[Poles]) -> None:
+    def place(self, poles: Sequence[RateSources]) -> None:
         self.node_bits = to_bits(torch.cat([each.nodes for each in poles]))
         self.shift_bits = to_bits(torch.cat([each.shifts for each in poles]))
         self.segments = self.node_bits.new_tensor([[*each[:3], len(each.nodes)] for each in poles])

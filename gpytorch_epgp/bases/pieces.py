@@ -81,7 +81,7 @@ class _SideBySide:
 
 
 def in_each_piece(make: Callable[[int, Context], Basis], pieces: Sequence[Piece], context: Context) -> Basis:
-    """The basis that `make` gives for each piece's number and context, as more solutions at the same nodes."""
+    """What `make` gives for each piece's number and context, as more solutions at the same nodes."""
     bases = [piece.confined(make(piece.number, piece.context(context))) for piece in pieces]
     tensors = tuple(tensor for basis in bases for tensor in basis.tensors)
     functions = tuple(basis.evaluate for basis in bases)

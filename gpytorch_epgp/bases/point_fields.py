@@ -40,9 +40,10 @@ class PointField(nn.Module):
     ) -> None:
         super().__init__()
         names, params = system.names, [sp.Symbol(name) for name in system.params]
-        self.time, self.is_instant = names.time, source.is_instant
+        self.time: Any = names.time
+        self.is_instant = source.is_instant
         self.is_switched = source.start is not None
-        self.columns = [axis for axis, _ in source.places] + [self.time] * self.is_switched  # type: ignore[list-item]
+        self.columns = [axis for axis, _ in source.places] + [self.time] * self.is_switched
         frequencies = [system.frequencies[axis] for axis in self.columns]
         fixed = {each: sp.S.Zero for each in system.frequencies if each not in frequencies}
         if self.time is not None and not self.is_switched:
@@ -78,7 +79,7 @@ class PointField(nn.Module):
             images,
         )
         is_pulse = self.is_switched and not is_transformed
-        self.parts = nn.ModuleList(Fundamental(part, *arguments, outgoing, is_pulse) for part in parts)
+        self.parts: Any = nn.ModuleList(Fundamental(part, *arguments, outgoing, is_pulse) for part in parts)
         node = [*(place for _, place in source.places), source.start or 0, source.rate]
         self.node = RationalFunctions(node, params)
 

@@ -216,7 +216,7 @@ class Sources(nn.ModuleList):
         """
         rates, all_poles = time_rates(mesh.layout, num_rates), list(map(mesh.poles, mesh.pieces))
         count = self.width * len(rates) * sum(len(poles.sizes) for poles in all_poles)
-        placements = []
+        placements: list[Placement] = []
         for piece, poles in enumerate(all_poles):
             if count > most_features:
                 kept = max(1, int(len(poles.sizes) * most_features / count))

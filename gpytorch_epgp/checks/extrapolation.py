@@ -25,10 +25,11 @@ def warn_if_unsampled(points: Tensor, layout: Layout) -> None:
     system, flat = layout.system, points.cpu().numpy()
     exact = {each.number for each in system.built_in if each.is_whole}
     places = [dict(each.place.fixed) for k, each in enumerate(system.conditions) if k not in exact]
+    places = [place for place in places if not (system.starts_exactly and layout.clock in place)]
     is_sampled = np.array([any(axis not in place for place in places) for axis in range(len(system.coords))])
-    if layout.clock is None:
-        is_sampled &= not layout.is_open.all()  # Else the boundary is bounded.
-    else:  # The window in space is as wide as its duration needs.
+    if layout.clock is None or system.starts_exactly:
+        is_sampled[layout.space] &= not layout.is_open[:, layout.space].all()  # Else the boundary is bounded.
+    if layout.clock is not None:  # The window in space is as wide as its duration needs.
         is_sampled[layout.clock] |= bool((layout.is_cut & is_sampled).any())
     margin = 1e-6 * np.diff(layout.window, axis=0)[0]
     is_beyond = np.stack([flat < layout.window[0] - margin, flat > layout.window[1] + margin], 1)

@@ -42,9 +42,11 @@ def region_kernels(
     system: PDESystem, general: PDESystem, core: np.ndarray, options: dict[str, Any], is_measured: bool
 ) -> Iterator[RegionKernel]:
     """Kernels to try in turn. `general` is `system` with only the learned parameters left as symbols."""
-    if general.region and any(thin_holes(general.region)) and not general.to_dict().get("has_seams"):
-        if Layout(general.relaxed(), core).has_sources:
-            system, general = system.with_seams(), general.with_seams()
+    needs_seams = (
+        general.region and any(thin_holes(general.region)) and not general.to_dict().get("has_seams")
+    )
+    if needs_seams and Layout(general.relaxed(), core).has_sources:
+        system, general = system.with_seams(), general.with_seams()
     layout = Layout(general.relaxed(), core)
     planes = [(wall.axis, wall.position) for wall in general.relaxed(None).walls]
     has_holes = not layout.region.is_convex

@@ -1,4 +1,4 @@
-"""Fields that their start, their conditions and their point sources determine: no measure is left to learn."""
+"""Fields that their start, conditions and point sources determine: no measure is left to learn."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import sympy
 import torch
 from torch import Tensor
 
-from ..bases.contour import Poles, hyperbola
+from ..bases.contour import RateSources, hyperbola
 from ..geometry import Layout, Mesh, PointDensity, Sites, sample_sites
 from ..geometry.totals import with_rules
 from ..kernels import ResponseKernel
@@ -43,14 +43,14 @@ class _Stage(NamedTuple):
 
     rates: Tensor
     weights: Tensor
-    poles: list[Poles]
+    poles: list[RateSources]
     sites: dict[int, Sites]
     factors: Tensor
 
     def by_node(self, solved: Solved) -> Tensor:
         """The weights (nodes, J) of its sources in the response, in the order of its `poles`."""
         parts = (self.weights[:, None, None] * solved.weights).split(
-            [len(p.nodes) // p.count for p in self.poles], 1
+            [len(p.nodes) // p.num_rates for p in self.poles], 1
         )
         return torch.cat([part.flatten(0, 1) for part in parts])
 
@@ -156,7 +156,7 @@ class Determined:
                 1
             ]
             assert exponents is not None
-            found.append(Poles(first, len(rates), piece, nodes, exponents.real[0]))
+            found.append(RateSources(first, len(rates), piece, nodes, exponents.real[0]))
         factors = self.transforms.row_factors(self.sites, self.forcing.rows, wavenumbers.amin(0))
         return _Stage(rates, weights, found, self.sites, factors)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..bases.contour import Poles, source_values
+from ..bases.contour import RateSources, source_values
 from ..bases.point_fields import PointField
 from ..geometry import Sites
 from ..geometry.regularity import COARSE
@@ -41,7 +41,7 @@ class Forcing(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The weights (K, M, J) of K rates' sources, and the squares (K, N) of what they miss, and were to meet."""
+    """The weights (K, M, J) of K rates' sources, and the squares (K, N) of their misfits and targets."""
 
     weights: Tensor
     misses: Tensor
@@ -119,7 +119,7 @@ class Transforms:
         )
         return (shares / shares.sum()).sqrt() / nonzero(sizes)
 
-    def solve(self, forcing: Forcing, factors: Tensor, rates: Tensor, poles: Sequence[Poles]) -> Solved:
+    def solve(self, forcing: Forcing, factors: Tensor, rates: Tensor, poles: Sequence[RateSources]) -> Solved:
         """The least-squares fit of the sources of each of these `rates` (K,)."""
         by_rate = rates[:, None, None]
         targets = [(forcing.jumps + forcing.bends / by_rate) / by_rate]
@@ -143,7 +143,7 @@ class Transforms:
         values = self.kernel.by_material(lambda x, params, _: source.transform(x, params, rates), rows.x)
         return _sums(rows, values).T.unsqueeze(-1)
 
-    def _of_poles(self, poles: Poles, rows: Rows) -> Tensor:
+    def _of_poles(self, poles: RateSources, rows: Rows) -> Tensor:
         """The rows (K, N, M) of the sources of one piece."""
         kernel = self.kernel
         assert kernel.response.fundamental is not None
@@ -157,7 +157,7 @@ class Transforms:
         )
         values = own.new_zeros(len(rows.x), *own.shape[1:])
         values[inside] = own
-        return _sums(rows, values).unflatten(1, (poles.count, -1)).transpose(0, 1)
+        return _sums(rows, values).unflatten(1, (poles.num_rates, -1)).transpose(0, 1)
 
 
 def per_row(all_sites: Mapping[int, Sites], system: PDESystem, name: str, like: Tensor) -> Tensor:

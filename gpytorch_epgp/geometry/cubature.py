@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .pieces import Cells, Piece, halved
+from .portions import Cells, Portion, halved
 
 _SEARCH_POINTS, _BISECTIONS = {1: 65, 2: 9}, 44  # Along a cell's axis, by dimension; and to find a crossing.
 _INSET = 1e-9  # A cell's sides may lie on the boundary, so it is searched this far inside them.
@@ -33,10 +33,10 @@ class Rule(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def gauss_rule(piece: Piece, cells: Cells, order: int) -> tuple[Rule, ndarray]:
+def gauss_rule(portion: Portion, cells: Cells, order: int) -> tuple[Rule, ndarray]:
     """The rule with `order` points along each axis of each part of a cell, and each point's cell (P,)."""
     lower, upper = cells
-    axes, is_cut = _axes(piece, cells)
+    axes, is_cut = _axes(portion, cells)
     places = axes.argsort(1)
 
     def cube(owners: ndarray, shares: ndarray) -> ndarray:
@@ -45,29 +45,29 @@ def gauss_rule(piece: Piece, cells: Cells, order: int) -> tuple[Rule, ndarray]:
 
     nodes, sizes = np.polynomial.legendre.leggauss(order)
     owners, shares, weights = np.arange(len(lower)), np.zeros(lower.shape), (upper - lower).prod(1)
-    for level in range(piece.dimension):
-        lines, starts, ends = _intervals(piece, cube, owners, shares, level, is_cut[owners])
+    for level in range(portion.dimension):
+        lines, starts, ends = _intervals(portion, cube, owners, shares, level, is_cut[owners])
         owners, shares = owners[lines].repeat(order), shares[lines].repeat(order, 0)
         shares[:, level] = (starts[:, None] + np.outer(ends - starts, (nodes + 1) / 2)).ravel()
         weights = np.outer(weights[lines] * (ends - starts), sizes / 2).ravel()
     points = cube(owners, shares)
-    counts = piece.signs(points)[0]
+    counts = portion.signs(points)[0]
     points = points[counts]
-    return Rule(*piece.behind(points), weights[counts] * piece.stretch(points)), owners[counts]
+    return Rule(*portion.behind(points), weights[counts] * portion.stretch(points)), owners[counts]
 
 
 def _search_grid(dimension: int) -> ndarray:
     return np.linspace(_INSET, 1 - _INSET, _SEARCH_POINTS.get(dimension, 5))
 
 
-def _axes(piece: Piece, cells: Cells) -> tuple[ndarray, ndarray]:
+def _axes(portion: Portion, cells: Cells) -> tuple[ndarray, ndarray]:
     """Each cell's axes (C, dimension), with the one most across the boundary last; and whether it is cut."""
-    (lower, upper), size = cells, piece.dimension
+    (lower, upper), size = cells, portion.dimension
     if not size or not len(lower):
         return np.zeros(lower.shape, dtype=int), np.zeros(len(lower), dtype=bool)
     ticks = _search_grid(size)
     grid = np.array(list(itertools.product(ticks, repeat=size)))
-    signs = piece.signs((lower[:, None] + grid * (upper - lower)[:, None]).reshape(-1, size))
+    signs = portion.signs((lower[:, None] + grid * (upper - lower)[:, None]).reshape(-1, size))
     signs = signs.reshape(len(signs), len(lower), *[len(ticks)] * size)
     changes = [
         np.diff(signs, axis=2 + axis).reshape(*signs.shape[:2], -1).sum((0, 2)) for axis in range(size)
@@ -76,7 +76,7 @@ def _axes(piece: Piece, cells: Cells) -> tuple[ndarray, ndarray]:
 
 
 def _intervals(
-    piece: Piece,
+    portion: Portion,
     cube: Callable[[ndarray, ndarray], ndarray],
     owners: ndarray,
     shares: ndarray,
@@ -87,7 +87,7 @@ def _intervals(
 
     They end where the boundary crosses any edge of the cell's remaining axes.
     """
-    size, ticks = piece.dimension, _search_grid(piece.dimension)
+    size, ticks = portion.dimension, _search_grid(portion.dimension)
     corners = np.array(list(itertools.product(ticks[[0, -1]], repeat=size - level - 1)))
     lines = np.flatnonzero(is_cut).repeat(len(corners))
     edges = shares[lines]
@@ -96,7 +96,7 @@ def _intervals(
     def signs(chosen: ndarray, along: ndarray) -> ndarray:
         points = edges[chosen]
         points[:, level] = along
-        return piece.signs(cube(owners[lines[chosen]], points))
+        return portion.signs(cube(owners[lines[chosen]], points))
 
     crossed, crossings = lines[:0], ticks[:0]
     if len(lines):
@@ -119,7 +119,7 @@ def _intervals(
 
 
 class _Estimates(NamedTuple):
-    """For each cell (C, k) of a piece: the error of its integral, and the integral of the modulus."""
+    """For each cell (C, k) of a portion: the error of its integral, and the integral of the modulus."""
 
     lower: ndarray
     upper: ndarray
@@ -128,15 +128,15 @@ class _Estimates(NamedTuple):
 
 
 class AdaptiveRule:
-    """A rule on `pieces` for a `function`, which gives values (P, k) at the points of a rule.
+    """A rule on `portions` for a `function`, which gives values (P, k) at the points of a rule.
 
     Attributes:
         evaluations: The number of points at which it has been evaluated.
     """
 
-    def __init__(self, pieces: Sequence[Piece], function: Callable[[Rule], ndarray]) -> None:
-        self.pieces, self.function, self.evaluations = pieces, function, 0
-        self._estimates = self._estimate([piece.first_cells() for piece in pieces])
+    def __init__(self, portions: Sequence[Portion], function: Callable[[Rule], ndarray]) -> None:
+        self.portions, self.function, self.evaluations = portions, function, 0
+        self._estimates = self._estimate([portion.first_cells() for portion in portions])
 
     @property
     def error(self) -> ndarray:
@@ -149,12 +149,12 @@ class AdaptiveRule:
         return np.concatenate([each.sizes for each in self._estimates]).sum(0)
 
     def rule(self) -> Rule:
-        pairs = zip(self.pieces, self._estimates, strict=True)
-        return Rule.joined([gauss_rule(piece, own[:2], _orders(piece)[1])[0] for piece, own in pairs])
+        pairs = zip(self.portions, self._estimates, strict=True)
+        return Rule.joined([gauss_rule(portion, own[:2], _orders(portion)[1])[0] for portion, own in pairs])
 
     def refine(self, target: ndarray, most_evaluations: float) -> None:
         """Halve cells until the error is below `target` (k,), or the evaluations are spent."""
-        growth = max((2 * _orders(piece)[1]) ** piece.dimension for piece in self.pieces) * 1.5
+        growth = max((2 * _orders(portion)[1]) ** portion.dimension for portion in self.portions) * 1.5
         for _ in range(_MOST_ROUNDS):
             shares = [(each.errors / np.maximum(target, 1e-300)).max(1) for each in self._estimates]
             ordered = np.sort(np.concatenate(shares))[::-1]
@@ -170,9 +170,9 @@ class AdaptiveRule:
             ]
 
     def _estimate(self, all_cells: Sequence[Cells]) -> list[_Estimates]:
-        """For some cells of each piece, by one call of the function."""
-        pairs = zip(self.pieces, all_cells, strict=True)
-        rules = [gauss_rule(piece, cells, order) for piece, cells in pairs for order in _orders(piece)]
+        """For some cells of each portion, by one call of the function."""
+        pairs = zip(self.portions, all_cells, strict=True)
+        rules = [gauss_rule(portion, cells, order) for portion, cells in pairs for order in _orders(portion)]
         whole = Rule.joined([rule for rule, _ in rules])
         self.evaluations += len(whole.weights)
         terms = self.function(whole) * whole.weights[:, None]
@@ -188,5 +188,5 @@ class AdaptiveRule:
         return found
 
 
-def _orders(piece: Piece) -> tuple[int, int]:
-    return _ORDERS.get(piece.dimension, (3, 4))
+def _orders(portion: Portion) -> tuple[int, int]:
+    return _ORDERS.get(portion.dimension, (3, 4))

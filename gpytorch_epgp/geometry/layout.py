@@ -52,9 +52,7 @@ class Layout:
     def __init__(self, system: PDESystem, core: ndarray, is_whole: bool = False) -> None:
         self.system, self.core, self.region = system, core, system.region or Box()
         self.clock, self.is_open = time_axis(system), open_sides(system)
-        outermost, *others = self.region.shapes()
-        shapes = others if isinstance(outermost, Box) else [outermost, *others]
-        is_moving = self.clock is not None and any(system.coords[self.clock] in s.coords for s in shapes)
+        is_moving = self.clock is not None and self.region.changes_along(system.coords[self.clock])
         self.time = None if is_moving else self.clock
         self.space = [axis for axis in range(len(system.coords)) if axis != self.time]
         self.length = float(max(np.diff(core, axis=0)[0, self.space], default=1.0))

@@ -1,4 +1,4 @@
-"""The pieces of any place that is to be integrated over: on the boundary, through the region, or in it."""
+"""The portions of any place that is to be integrated over: on the boundary, through the region, or in it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..regions.faces import Face, Slant
 from .cubature import gauss_rule
 from .layout import Layout
 from .patches import Patch, fixed_in_space, patches_under
-from .pieces import Piece
+from .portions import Portion
 from .spots import find_spots
 from .window import core_box
 
@@ -51,7 +51,7 @@ class Extent:
             if np.isfinite(self.limits[:, axis]).all():
                 layout.window[:, axis] = self.limits[:, axis]
 
-    def pieces(self, times: tuple[float, float]) -> list[Piece]:
+    def portions(self, times: tuple[float, float]) -> list[Portion]:
         """Those of the boundary; or if there are none, those of the cut through the region."""
         layout, place = self.layout, self.condition.place
         found = self._kept(patches_under(layout, self.condition), times, is_cut=False)
@@ -61,8 +61,8 @@ class Extent:
             raise ValueError(f'The place of "{self.condition.text}" is no part of {layout.region}.')
         return found
 
-    def _kept(self, patches: list[Patch], times: tuple[float, float], is_cut: bool) -> list[Piece]:
-        """The pieces that hold any points."""
+    def _kept(self, patches: list[Patch], times: tuple[float, float], is_cut: bool) -> list[Portion]:
+        """The portions that hold any points."""
         layout, found = self.layout, []
         balls = [
             _box_of_ball(_polynomial(self.system, each), len(self.limits.T))
@@ -74,10 +74,10 @@ class Extent:
                 patch.split(patch.is_leaf)
             for spot in list(find_spots(layout, patch)):
                 spot.resolve()
-            piece = Piece(layout, patch, self.condition, times, is_cut, boxes)
-            if len(points := gauss_rule(piece, piece.first_cells(), 2)[0].points):
+            portion = Portion(layout, patch, self.condition, times, is_cut, boxes)
+            if len(points := gauss_rule(portion, portion.first_cells(), 2)[0].points):
                 check_bounded(layout, points, self.condition.text)
-                found.append(piece)
+                found.append(portion)
         return found
 
     def _cuts(self) -> list[Face]:

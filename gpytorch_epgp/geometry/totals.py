@@ -6,7 +6,7 @@ import numpy as np
 
 from .cubature import Rule, gauss_rule
 from .mesh import Mesh
-from .pieces import Piece, halved
+from .portions import Portion, halved
 from .places import check_bounded
 from .sampling import Sites
 
@@ -45,14 +45,16 @@ def _rule(mesh: Mesh, number: int, sites: Sites, extra_order: int) -> Rule:
     layout, condition = mesh.layout, mesh.layout.system.conditions[number]
     times = np.zeros(1) if layout.time is None else sites.points[:, layout.time]
     patches = [patch for patch in mesh.patches if number in patch.conditions]
-    pieces = [Piece(layout, patch, condition, (times[0], times[0]), patch.face.is_cut) for patch in patches]
-    cells, dimension = [piece.first_cells() for piece in pieces], pieces[0].dimension
+    portions = [
+        Portion(layout, patch, condition, (times[0], times[0]), patch.face.is_cut) for patch in patches
+    ]
+    cells, dimension = [portion.first_cells() for portion in portions], portions[0].dimension
     order = _ORDERS.get(dimension, 3)
     wanted = 2 * len(sites.areas) ** (dimension / (dimension + 1) if np.ptp(times) else 1)
     while dimension and sum(len(lower) for lower, _ in cells) * order**dimension < wanted:
         cells = list(map(halved, cells))
     is_crowded = dimension > 1 and sum(len(lower) for lower, _ in cells) > _CROWDED_CELLS
     order += extra_order - int(is_crowded)
-    rule = Rule.joined([gauss_rule(*each, order)[0] for each in zip(pieces, cells, strict=True)])
+    rule = Rule.joined([gauss_rule(*each, order)[0] for each in zip(portions, cells, strict=True)])
     check_bounded(layout, rule.points, condition.text)
     return rule

@@ -48,7 +48,7 @@ def integral(model: Any, text: str, times: Any) -> tuple[Any, Any]:
     extents = [Extent(system, each, seen) for each in conditions]
 
     spans, shape = _time_spans(model, extents[0], stated, times)
-    results = [integrand.over([piece for each in extents for piece in each.pieces(span)]) for span in spans]
+    results = [integrand.over([piece for each in extents for piece in each.portions(span)]) for span in spans]
     mean, variance = (np.reshape(each, (*shape, -1)) for each in zip(*results, strict=True))
     if integrand.is_complex:
         (real, imaginary), variance = np.split(mean, 2, -1), np.sum(np.split(variance, 2, -1), 0)
@@ -102,9 +102,9 @@ class _Integrand:
         self.names = outputs_of(self.system, [condition]) or list(self.system.fields[:1])
         self.outputs, self.is_complex = model.posterior_of(self.names), condition.has(sympy.I)
 
-    def over(self, pieces: Sequence[Any]) -> tuple[ndarray, ndarray]:
+    def over(self, portions: Sequence[Any]) -> tuple[ndarray, ndarray]:
         """The mean and the variance (k,) of the integral. The rule's own error is in the variance."""
-        adaptive = AdaptiveRule(pieces, self._values)
+        adaptive = AdaptiveRule(portions, self._values)
         mean, variance = self._moments(adaptive.rule())
         if (adaptive.error > (target := self._target(adaptive, variance))).any():
             adaptive.refine(target, _MOST_EVALUATIONS)

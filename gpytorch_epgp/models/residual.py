@@ -16,6 +16,7 @@ from ..kernels import SolutionKernel
 from ..observations.columns import Columns
 from ..observations.tables import as_points
 from ..pde import PDESystem
+from ..pde.materials import material_numbers
 from ..spectral.polynomials import Powers, monomial, terms_of
 from .field_gp import FieldGP
 from .predictors import with_more_outputs
@@ -54,7 +55,7 @@ def pde_residual(model_or_function: Any, x: Any, system: PDESystem | None = None
             learned parameters.
 
     Returns:
-        The residual of each equation. Conditions on walls are not included.
+        The residual of each equation. Conditions are not included, nor are point sources themselves.
 
     Example:
         >>> wave = lambda x: (x[:, 0] - x[:, 1]).sin()
@@ -71,16 +72,29 @@ def pde_residual(model_or_function: Any, x: Any, system: PDESystem | None = None
     with torch.inference_mode(False), torch.enable_grad(), _evaluating(subject):
         x = _points(x, system, subject)
         fields = _fields_of(subject, kernels, system)
-        known = _particular(system, params)
-        pieces = [
-            _terms(system, params, fields, known, piece)
-            for piece in x.split(max(1, _ROWS_AT_ONCE // len(system.fields)))
-        ]
-    values, largest, levels = (torch.cat(parts, -2) for parts in zip(*pieces, strict=True))
+        chunks, order = [], []
+        for rows, own in _by_material(system, params, x):
+            known = _particular(system, own)
+            size = max(1, _ROWS_AT_ONCE // len(system.fields))
+            chunks += [_terms(system, own, fields, known, chunk) for chunk in x[rows].split(size)]
+            order.append(rows)
+    places = torch.cat(order).argsort()
+    values, largest, levels = (torch.cat(parts, -2)[:, places] for parts in zip(*chunks, strict=True))
     absolute = values.abs().amax(-2)
     size = largest.amax(-2).maximum(_least_size(system, params, levels, x))
     relative = torch.where(absolute == 0, 0.0, absolute / size)
     return Residual(absolute.amax(0), relative.amax(0), values.squeeze(0))
+
+
+def _by_material(
+    system: PDESystem, params: dict[str, float], x: Tensor
+) -> Iterator[tuple[Tensor, dict[str, float]]]:
+    """The numbers of the points in each material, and the parameters that hold there."""
+    numbers = material_numbers(system.materials, system.coords, x.cpu().numpy())
+    for number in sorted(set(numbers.tolist())):
+        own_name = system.materials[number - 1].own_name if number else str
+        rows = torch.as_tensor((numbers == number).nonzero()[0], device=x.device)
+        yield rows, {name: params[own_name(name)] for name in params}
 
 
 def _own_system(kernels: list[SolutionKernel]) -> tuple[PDESystem, dict[str, float]]:
@@ -199,15 +213,26 @@ def _particular(system: PDESystem, params: dict[str, float]) -> Fields:
     return evaluate
 
 
-def _equations(system: PDESystem, params: dict[str, float]) -> list[list[tuple[int, Powers, float]]]:
-    """The field, the orders and the coefficient of each term."""
+def _equations(system: PDESystem, params: dict[str, float], x: Tensor) -> list[list[tuple[int, Powers, Any]]]:
+    """The field, the orders and the coefficient of each term. Those of a radial equation vary over `x`."""
+    matrix, radius, names = _substituted(system.matrix, params), system.radius, system.names
+    if radius is not None:
+        matrix = matrix.applyfunc(lambda entry: radius.written_out(entry, names))
+
+    def coefficient(value: sp.Expr) -> Tensor | float:
+        if radius is None:
+            return float(value)
+        position = names.positions[radius.axis]
+        terms = (term.as_coeff_exponent(position) for term in sp.Add.make_args(value))
+        return sum(float(factor) * x[:, radius.axis].detach() ** int(power) for factor, power in terms)
+
     return [
         [
-            (field, powers, float(value))
+            (field, powers, coefficient(value))
             for field, entry in enumerate(row)
             for powers, value in terms_of(entry, system.frequencies).items()
         ]
-        for row in _substituted(system.matrix, params).tolist()
+        for row in matrix.tolist()
     ]
 
 
@@ -215,7 +240,7 @@ def _terms(
     system: PDESystem, params: dict[str, float], fields: Fields, known: Fields, x: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Residuals and largest terms (functions, N, equations), and the fields (functions, N, fields)."""
-    x, equations = x.detach().requires_grad_(), _equations(system, params)
+    x, equations = x.detach().requires_grad_(), _equations(system, params, x)
 
     def applied(values: Tensor) -> list[Tensor]:
         derivative, zero = _Derivatives(values, x), values.new_zeros(len(x))
@@ -243,12 +268,10 @@ def _least_size(system: PDESystem, params: dict[str, float], levels: Tensor, x: 
     ranges = levels.amax(-2) - levels.amin(-2) + 1e-6 * levels.abs().amax(-2)
     extent = (x.amax(0) - x.amin(0)).double()
     slopes, zero = torch.where(extent > 0, 1 / extent, 0.0), ranges.new_zeros(len(ranges))
-    sizes = [
-        torch.stack([zero, *(abs(c) * ranges[:, k] * monomial(slopes, powers) for k, powers, c in row)]).amax(
-            0
-        )
-        for row in _equations(system, params)
-    ]
+    sizes = []
+    for row in _equations(system, params, x.amax(0, keepdim=True)):
+        terms = [abs(c) * ranges[:, field] * monomial(slopes, powers) for field, powers, c in row]
+        sizes.append(torch.stack([zero, *terms]).amax(0))
     return 1e-3 * torch.stack(sizes, -1)
 
 

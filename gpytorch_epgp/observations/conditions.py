@@ -54,10 +54,8 @@ def condition_rows(
             [coefficients(system, own, at, sites.normals, outputs, params) for own, at in sides]
         )
         rows = _pointwise(system, table, np.vstack([sites.points, sites.beyond]), like)
-        owners = (
-            torch.arange(len(rows), device=like.device) % len(sites.points) + len(sites.points) * rows.classes
-        )
-        return rows.merged(owners, torch.ones_like(rows.values))
+        numbers = torch.arange(len(rows), device=like.device) % len(sites.points)
+        return rows.merged(numbers + len(sites.points) * rows.classes, torch.ones_like(rows.values))
     if (rule := sites.rule) is None:
         table = coefficients(system, condition, sites.points, sites.normals, outputs, params)
         return _pointwise(system, table, sites.points, like)

@@ -92,9 +92,7 @@ class _Joints:
         """Those of each field, below this share of its order in the equations."""
         parts, found = 1 + self.names.is_complex, []
         for first in range(0, len(self.orders), parts):
-            for power in itertools.takewhile(
-                lambda p: p < int(share * self.orders[first]), itertools.count()
-            ):  # noqa: B023
+            for power in range(int(share * self.orders[first])):
                 operator = [sympy.S.Zero] * len(self.orders)
                 operator[first : first + parts] = [
                     sympy.expand(self.normal**power * sympy.I**k) for k in range(parts)
@@ -137,7 +135,7 @@ class _Joints:
 
     def _is_singular(self, reader: FormulaReader, term: _Term) -> bool:
         own = [self.order((term.inner.diff(unknown),)) for unknown in reader.unknowns]
-        is_highest = any(0 <= a and a + len(term.axes) >= b for a, b in zip(own, self.orders, strict=True))
+        is_highest = any(a >= 0 and a + len(term.axes) >= b for a, b in zip(own, self.orders, strict=True))
         return is_highest or term.inner.has(*self.varying)
 
     def _without_common_factor(self, reader: FormulaReader, terms: list[_Term]) -> list[_Term]:

@@ -105,6 +105,6 @@ def check_materials(
             if is_changed and not coefficient.xreplace(values).is_nonzero:
                 where = "outside the materials" if material is None else f"in {material.name}"
                 raise EquationError(
-                    f"The coefficient {coefficient} vanishes or is infinite {where}, which makes another kind "
-                    "of equation there. Give it a very small or large value, or take the shape from region=."
+                    f"The coefficient {coefficient} vanishes or is infinite {where}, which makes another "
+                    "kind of equation there. Make it very small or large, or take the shape from region=."
                 )

@@ -1,4 +1,4 @@
-"""Scalar equations of round bodies, in which u_rr + (d - 1) u_r / r stands for the Laplacian in d dimensions."""
+"""Scalar equations of round bodies, in which u_rr + (d - 1) u_r / r is the Laplacian in d dimensions."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

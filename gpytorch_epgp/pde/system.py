@@ -278,13 +278,18 @@ class PDESystem:
         """The same system, with its region cut into pieces along its thin holes."""
         return self._from(dataclasses.replace(self._definition, has_seams=True))
 
+    @property
+    def starts_exactly(self) -> bool:
+        """Whether it came from `with_exact_start`."""
+        return self._definition.starts_exactly
+
     def with_exact_start(self) -> "PDESystem":
         """The same system, with a particular solution that meets the start if a closed form can."""
         return self._from(dataclasses.replace(self._definition, starts_exactly=True))
 
     @property
     def cartesian(self) -> tuple[sympy.ImmutableMatrix, tuple[sympy.Symbol, ...], Components]:
-        """The matrix, the frequencies and the components; of a radial equation, in all Cartesian coordinates."""
+        """The matrix, frequencies and components; of a radial equation, in all Cartesian coordinates."""
         if self._radius is None:
             return self.matrix, self.frequencies, self.components
         if "cartesian" not in self._cache:

@@ -72,6 +72,10 @@ class Region:
         """The plain shapes that were taken away."""
         yield from ()
 
+    def changes_along(self, name: str) -> bool:
+        """Whether its sections across that coordinate differ, within its bounds."""
+        return name in self.coords
+
     def marks(self) -> dict[str, list[float]]:
         """For each coordinate, the finite bounds of all its shapes."""
         found: dict[str, list[float]] = {}
@@ -125,7 +129,10 @@ class Region:
         try:
             kind, arguments = Region.kinds[data["kind"]], dict(data["arguments"])
             if issubclass(kind, Difference | _Pair):
-                arguments = {key: Region.from_dict(value) for key, value in arguments.items()}
+                arguments = {
+                    key: list(map(Region.from_dict, value)) if key == "more" else Region.from_dict(value)
+                    for key, value in arguments.items()
+                }
             return kind(**arguments)
         except (KeyError, TypeError) as error:
             raise ValueError("This is not a stored region. Pass what to_dict() returned.") from error
@@ -153,53 +160,89 @@ class Region:
 
 
 class Difference(Region):
-    """`whole` without `hole`, which may also be a notch."""
+    """`whole` without `hole`, which may also be a notch, and without any `more`.
 
-    def __init__(self, whole: Region, hole: Region) -> None:
-        self.whole, self.hole = whole, hole
-        is_overlap = isinstance(hole, Difference) and not hole.whole.coords and hole.hole.is_convex
-        self.is_convex = whole.is_convex and is_overlap
-        self.coords = tuple(dict.fromkeys(whole.coords + hole.coords))
+    Attributes:
+        base, removed: The first region, and all that was taken from it. Nesting would overflow the stack.
+    """
+
+    base: Region
+    removed: tuple[Region, ...]
+
+    def __init__(self, whole: Region, hole: Region, more: Sequence[Region] = ()) -> None:
+        self.base, earlier = (whole.base, whole.removed) if isinstance(whole, Difference) else (whole, ())
+        self.removed = (*earlier, hole, *more)
+        self.is_convex = whole.is_convex and all(map(_leaves_convex, (hole, *more)))
+        self.coords = tuple(dict.fromkeys(name for each in (whole, hole, *more) for name in each.coords))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "base" in state else vars(Difference(state["whole"], state["hole"])))
+
+    @property
+    def whole(self) -> Region:
+        """What the last `hole` was taken from."""
+        others = self.removed[:-1]
+        return Difference(self.base, others[0], others[1:]) if others else self.base
+
+    @property
+    def hole(self) -> Region:
+        return self.removed[-1]
 
     def depth(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
-        return np.minimum(self.whole.depth(columns, units), -self.hole.depth(columns, units))
+        depth = self.base.depth(columns, units)
+        for hole in self.removed:
+            depth = np.minimum(depth, -hole.depth(columns, units))
+        return depth
 
     def _holds(self, columns: Columns, units: Mapping[str, float]) -> ndarray:
-        """Where a notch is flush with the whole, their boundaries touch, but no region lies between."""
-        whole, hole = self.whole.depth(columns, units), self.hole.depth(columns, units)
-        holds = self.whole._holds(columns, units) & (np.minimum(whole, -hole) >= -ROUNDING)
-        if len(doubtful := np.flatnonzero(holds & (np.abs(whole) <= ROUNDING) & (np.abs(hole) <= ROUNDING))):
-            steps = (
-                30 * ROUNDING * np.array(list(itertools.product((-1, -0.1, 0.1, 1), repeat=len(self.coords))))
-            )
+        """Where a notch is flush with the rest, their boundaries touch, but no region lies between."""
+        holds, rest = self.base._holds(columns, units), self.base.depth(columns, units)
+        is_doubtful = np.zeros_like(holds)
+        for hole in self.removed:
+            depth = hole.depth(columns, units)
+            is_doubtful |= (np.abs(rest) <= ROUNDING) & (np.abs(depth) <= ROUNDING)
+            rest = np.minimum(rest, -depth)
+        holds &= rest >= -ROUNDING
+        if len(doubtful := np.flatnonzero(holds & is_doubtful)):
+            directions = np.array(list(itertools.product((-1, -0.1, 0.1, 1), repeat=len(self.coords))))
             around = {
-                name: (columns[name][doubtful, None] + step * units[name]).ravel()
-                for name, step in zip(self.coords, steps.T, strict=True)
+                name: (columns[name][doubtful, None] + 30 * ROUNDING * step * units[name]).ravel()
+                for name, step in zip(self.coords, directions.T, strict=True)
             }
             holds[doubtful] = (self.depth(around, units) > 0).reshape(len(doubtful), -1).any(1)
         return holds
 
     def bounds(self) -> Bounds:
-        return dict.fromkeys(self.coords, (-math.inf, math.inf)) | self.whole.bounds()
+        return dict.fromkeys(self.coords, (-math.inf, math.inf)) | self.base.bounds()
 
     def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
-        inner = self.hole.faces(coords, clipped(box, coords, self.whole.bounds()))
-        return [*self.whole.faces(coords, box), *(face.reversed() for face in inner)]
+        within = clipped(box, coords, self.base.bounds())
+        inner = [face.reversed() for hole in self.removed for face in hole.faces(coords, within)]
+        return [*self.base.faces(coords, box), *inner]
 
     def arguments(self) -> dict[str, Any]:
-        return {"whole": self.whole.to_dict(), "hole": self.hole.to_dict()}
+        hole, *more = (each.to_dict() for each in self.removed)
+        return {"whole": self.base.to_dict(), "hole": hole} | ({"more": more} if more else {})
 
     def shapes(self) -> Iterator[Region]:
-        yield from self.whole.shapes()
-        yield from self.hole.shapes()
+        for part in (self.base, *self.removed):
+            yield from part.shapes()
 
     def holes(self) -> Iterator[Region]:
-        yield from self.whole.holes()
-        yield from (shape for shape in self.hole.shapes() if shape not in list(self.hole.holes()))
+        yield from self.base.holes()
+        for hole in self.removed:
+            yield from (shape for shape in hole.shapes() if shape not in list(hole.holes()))
+
+    def changes_along(self, name: str) -> bool:
+        return self.base.changes_along(name) or any(name in hole.coords for hole in self.removed)
 
     def __repr__(self) -> str:
-        whole = _bracketed(self.whole) if isinstance(self.whole, _Pair) else self.whole
-        return f"{whole} - {_bracketed(self.hole)}"
+        return " - ".join(map(_bracketed, (self.base, *self.removed)))
+
+
+def _leaves_convex(hole: Region) -> bool:
+    """Whether it is all of space but a convex part."""
+    return isinstance(hole, Difference) and not hole.whole.coords and hole.hole.is_convex
 
 
 class _Pair(Region):
@@ -229,6 +272,9 @@ class _Pair(Region):
         yield from self.first.holes()
         yield from self.second.holes()
 
+    def changes_along(self, name: str) -> bool:
+        return self.first.changes_along(name) or self.second.changes_along(name)
+
     def __repr__(self) -> str:
         return f"{_bracketed(self.first)} {self.sign} {_bracketed(self.second)}"
 
@@ -246,6 +292,9 @@ class Union(_Pair):
 
     def bounds(self) -> Bounds:
         return {name: (min(lows), max(highs)) for name, lows, highs in self._ranges()}
+
+    def changes_along(self, name: str) -> bool:
+        return super().changes_along(name) or self.first.bounds().get(name) != self.second.bounds().get(name)
 
     def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
         others = [face.hidden_by(self.first, -1) for face in self.second.faces(coords, box)]

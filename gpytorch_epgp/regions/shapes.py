@@ -39,6 +39,9 @@ class Box(Region):
     def bounds(self) -> Bounds:
         return dict(self._ranges)
 
+    def changes_along(self, name: str) -> bool:
+        return False
+
     def faces(self, coords: Sequence[str], box: ndarray) -> list[Face]:
         own, found = clipped(box, coords, self._ranges), []
         for axis, name in enumerate(coords if (own[0] < own[1]).all() else ()):

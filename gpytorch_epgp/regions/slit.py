@@ -77,4 +77,4 @@ def _chain(corners: Any) -> ndarray:
         or not np.ptp(chain, axis=0).any()
     ):
         raise problem
-    return chain[[True, *np.diff(chain, axis=0).any(1)]]
+    return chain[np.append(True, np.diff(chain, axis=0).any(1))]

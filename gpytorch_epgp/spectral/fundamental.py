@@ -174,7 +174,7 @@ class Fundamental(nn.Module):
         return torch.stack(values, -2).unflatten(-2, table.shape), _total(exponents) if exponents else None
 
     def strength(self, nodes: Tensor, params: Tensor) -> Tensor:
-        """The factor (..., 1, M) on G, at the length one, for which the quadric's power gives exactly delta."""
+        """The factor (..., 1, M) on G, at the length one, for which the quadric's power gives delta."""
         size, power, exponent = len(self.space), self.power, self.exponent
         variables = [torch.complex(nodes[..., -2], nodes[..., -1]), *params[..., None, None, :].unbind(-1)]
         geometry = self.geometry(variables)

@@ -9,13 +9,25 @@ import numpy as np
 import pytest
 from scipy import special
 
-from benchmarks.problems.regions import KINDS, NOISES, TUNING, UNSEEN, Units, region_problem, region_problems
-from gpytorch_epgp.regions import Ball, Box
+from benchmarks.problems.regions import (
+    KINDS,
+    NOISES,
+    TUNING,
+    TUNING_PIECES,
+    UNSEEN,
+    Units,
+    region_problem,
+    region_problems,
+)
+from gpytorch_epgp.regions import Ball, Box, Ellipse, Slit
 
 FAMILIES = TUNING + UNSEEN
 OTHER_UNITS = Units(length=37.0, time=0.02, value=1e3, shift=5.0)
 FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "sinh", "cosh")}
 FUNCTIONS |= {"atan2": np.arctan2, "besselj": special.jv, "bessely": special.yv, "max": np.maximum, "i": 1j}
+FUNCTIONS |= {"erfc": special.erfc, "delta": lambda *_: 0.0, "step": lambda v: np.heaviside(v, 0.5)}
+DIVERGENCE = r"div\(([^(]*)grad\((\w+)\)([^)]*)\)"
+HAIR = 2e-8  # Of a shape's size: the step beside a surface across which the field is not smooth.
 STENCIL = {-2: 1 / 12, -1: -2 / 3, 1: 2 / 3, 2: -1 / 12}
 
 
@@ -28,16 +40,25 @@ def derivative(problem, field, axes, x, steps):
     return list(STENCIL.values()) @ values / steps[axis]
 
 
-def misfit(problem, equation, x, steps, normals=None):
-    """The difference of the two sides at each point, as a share of the terms that make it up."""
+def true_values(problem, x):
+    """The parameters, at each point if a material changes them."""
+    coords, values = problem.system.coords, dict(problem.system.params) | problem.true_params
+    for material in problem.system.materials:
+        depth = material.shape.depth(dict(zip(coords, x.T, strict=True)), dict.fromkeys(coords, 1.0))
+        for name in material.changed:
+            values[name] = np.where(depth > 0, values[f"{material.name}.{name}"], values[name])
+    return values
+
+
+def residual(problem, equation, x, steps, normals=None):
+    """The difference of the two sides at each point, and the size of the terms that make it up."""
     coords, fields = problem.system.coords, problem.truth(x)
     space = [coord for coord in coords if coord != "t"]
-    text = re.sub(r"Δ(\w+)", lambda m: "(" + " + ".join(f"{m[1]}_{c}{c}" for c in space) + ")", equation)
+    text = re.sub(DIVERGENCE, r"(\1Δ\2\3)", equation)
+    text = re.sub(r"Δ(\w+)", lambda m: "(" + " + ".join(f"{m[1]}_{c}{c}" for c in space) + ")", text)
     text = re.sub(r"(\w+)_n\b", lambda m: "(" + " + ".join(f"{m[1]}_{c}*n{c}" for c in space) + ")", text)
     code = compile("({}) - ({})".format(*text.replace("^", "**").split(" = ")), "equation", "eval")
-    names = (
-        FUNCTIONS | dict(problem.system.params) | problem.true_params | dict(zip(coords, x.T, strict=True))
-    )
+    names = FUNCTIONS | true_values(problem, x) | dict(zip(coords, x.T, strict=True))
     if normals is not None:
         names |= {f"n{coord}": column for coord, column in zip(coords, normals.T, strict=True)}
     unknowns = {name: name.partition("_")[::2] for name in code.co_names if name.split("_")[0] in fields}
@@ -51,7 +72,12 @@ def misfit(problem, equation, x, steps, normals=None):
     terms = [
         eval(code, names | values | {name: values[name] + sizes[name]}) - difference for name in unknowns
     ]
-    return abs(difference) / sum(map(abs, terms))
+    return difference, sum(map(abs, terms))
+
+
+def misfit(*arguments):
+    difference, size = residual(*arguments)
+    return abs(difference) / size
 
 
 def surface(shape, coords, x, rng):
@@ -63,16 +89,25 @@ def surface(shape, coords, x, rng):
         for axis, coord in enumerate(shape.coords):
             x[:, axis] = given[coord] + given["radius"] * normals[:, axis]
         return x, normals, given["radius"]
+    if isinstance(shape, Ellipse):
+        angles, radii = rng.uniform(0, 2 * np.pi, len(x)), np.array(given["radii"])
+        ways = np.column_stack([np.cos(angles), np.sin(angles)])
+        x, normals = [given["x"], given["y"]] + radii * ways, ways / radii
+        return x, normals / np.linalg.norm(normals, axis=1, keepdims=True), radii.min()
     if isinstance(shape, Box):
         sides = [(c, sign, end) for c in shape.coords for sign, end in zip((-1, 1), given[c], strict=True)]
         sides = [(coords.index(c), sign, end) for c, sign, end in sides if c != "t" and end is not None]
+        sides = [(axis, sign, end) for axis, sign, end in sides if (coords[axis], end) != ("r", 0)]
         for row, (axis, sign, end) in zip(range(len(x)), itertools.cycle(sides)):
             x[row, axis], normals[row, axis] = end, sign
         return x, normals, np.inf
     corners = np.array(given["corners"]) @ [1, 1j]
     edges, chosen = np.roll(corners, -1) - corners, rng.integers(len(corners), size=len(x))
-    turn = np.sign(((corners - corners[0]).conj() * edges).imag.sum())
-    places = corners[chosen] + rng.uniform(0.01, 0.99, len(x)) * edges[chosen]
+    # The two faces of a straight slit are the edges of a polygon with two corners.
+    is_slit = isinstance(shape, Slit)
+    turn = 1 if is_slit else np.sign(((corners - corners[0]).conj() * edges).imag.sum())
+    margin = 0.05 if is_slit else 0.01
+    places = corners[chosen] + rng.uniform(margin, 1 - margin, len(x)) * edges[chosen]
     ways = -1j * turn * edges[chosen] / abs(edges[chosen])
     x[:, :2], normals[:, :2] = (np.column_stack([each.real, each.imag]) for each in (places, ways))
     return x, normals, abs(edges).min()
@@ -87,6 +122,9 @@ def boundary(problem):
             kept = system.region.contains(x, system.coords)
             steps = 1e-4 * np.ptp(problem.x_test, axis=0)
             steps = np.where(np.array(system.coords) == "t", steps, np.minimum(steps, 2e-3 * width))
+            if isinstance(shape, Slit):  # The stencil must stay on one side.
+                steps = np.full(len(steps), HAIR * width)
+                x = x + 3 * steps * normals
             names = {"boundary", "holes" if number else "outside", shape.name}
             yield names, x[kept], (-1 if number else 1) * normals[kept], steps
 
@@ -102,10 +140,15 @@ def on_place(problem, place, part):
     return np.isin(x[:, problem.system.coords.index(coord)], eval(listed))
 
 
+def stated(system):
+    """Without the conditions that the package derives on interfaces."""
+    return system.conditions[: system.num_stated]
+
+
 def check_conditions(problem):
     parts, steps = list(boundary(problem)), 1e-4 * np.ptp(problem.x_test, axis=0)
     covered = [np.zeros(len(x), dtype=bool) for _, x, _, _ in parts]
-    for text in dict.fromkeys(condition.text for condition in problem.system.conditions):
+    for text in dict.fromkeys(condition.text for condition in stated(problem.system)):
         equation, place = re.fullmatch(r"(.+) ((?:at|on) .+)", text).groups()
         misfits = []
         if place.startswith("at ("):
@@ -123,10 +166,46 @@ def check_conditions(problem):
     assert problem.kind != "conditions alone" or all(done.all() for done in covered)
 
 
+def check_interfaces(problem):
+    """The field and its flux are the same on both sides of each material's border."""
+    system, rng = problem.system, np.random.default_rng(0)
+    steps = np.full(len(system.coords), HAIR * np.ptp(problem.x_test, axis=0).max())
+    for material in system.materials:
+        before, field, after = re.search(DIVERGENCE, system.to_dict()["equations"][0]).groups()
+        x, normals, _ = surface(material.shape, system.coords, problem.x_test[:40], rng)
+        for text in (f"{field} = 0", f"{before}{field}_n{after} = 0"):
+            inner, outer = (residual(problem, text, x + k * steps * normals, steps, normals) for k in (-3, 3))
+            assert (abs(inner[0] - outer[0]) < 1e-4 * (inner[1] + outer[1])).all(), text
+
+
+def check_point_source(problem):
+    """Summed over a small grid around the source, the differences telescope to the flux that leaves it."""
+    (equation,), coords = problem.system.to_dict()["equations"], problem.system.coords
+    values, steps = true_values(problem, problem.x_test), 1e-4 * np.ptp(problem.x_test, axis=0)
+    names = re.findall(r"[xyz] - (\w+)", re.search(r"delta\((.*?)\)", equation)[1])
+    place, size = [values[name] for name in names], len(names)
+    cells = np.array(list(itertools.product(np.arange(-5.5, 6), repeat=size)))
+    x = np.tile(np.median(problem.x_test, axis=0), (len(cells), 1))
+    x[:, :size] = place + cells * steps[:size]
+    assert problem.system.region.contains(x, coords).all()
+    total = residual(problem, equation, x, steps)[0].sum() * steps[:size].prod()
+    sign = -1 if re.search(r"-\s*Q\*delta", equation) else 1
+    assert total == pytest.approx(sign * values["Q"], rel=0.01)
+
+
+def check_start(problem, name, value):
+    start, places = problem.system.params[name], " ".join(problem.system.to_dict()["equations"])
+    if found := re.search(rf"\b([xyz]) - {name}[,)]", places):
+        column = problem.x_test[:, problem.system.coords.index(found[1])]
+        assert 0.04 < abs(start - value) / np.ptp(column) < 0.25 and column.min() < start < column.max()
+    else:
+        assert 1.2 <= max(start / value, value / start) <= 2
+
+
 def check(problem):
     system, x = problem.system, problem.x_test
     assert system.region.contains(x, system.coords).all()
-    assert bool(system.conditions) == (problem.kind != "measured") or problem.kind == "learned"
+    assert bool(stated(system)) == (problem.kind != "measured") or problem.kind == "learned"
     truth = np.column_stack([problem.truth(x)[output] for output in problem.outputs]).squeeze()
     assert abs(truth - problem.y_test).max() < 1e-9 * abs(truth).max()
     assert (abs(truth).max(0) < 2000 * np.median(abs(truth), 0)).all()
@@ -134,9 +213,12 @@ def check(problem):
     for equation in system.to_dict()["equations"]:
         # Steps that suit fourth derivatives are too long for the few points next to a singularity.
         assert np.quantile(misfit(problem, equation, x[:40], 2e-3 * np.ptp(x, axis=0)), 0.7) < 1e-4
+        if "delta" in equation:
+            check_point_source(problem)
     check_conditions(problem)
+    check_interfaces(problem)
     for name, value in problem.true_params.items():
-        assert 1.2 <= max(system.params[name] / value, value / system.params[name]) <= 2
+        check_start(problem, name, value)
     if problem.kind != "conditions alone":
         assert system.region.contains(problem.x, system.coords).all()
         assert 30 <= len(problem.x) <= 120 and problem.y.size <= 300
@@ -148,20 +230,35 @@ def check(problem):
 def check_same(problem, restated, units):
     coords = np.array(problem.system.coords)
     moved = restated.x_test / np.where(coords == "t", units.time, units.length) - problem.x_test
-    assert np.allclose(moved, moved[0], rtol=1e-9, atol=0)
-    assert (moved[0] > 0.99 * units.shift * np.ptp(problem.x_test, axis=0)).all()
+    widths, is_radius = np.ptp(problem.x_test, axis=0), coords == "r"
+    assert (abs(moved - moved[0]) <= 1e-9 * np.where(is_radius, widths, abs(moved[0]))).all()
+    assert np.where(is_radius, abs(moved[0]) < 1e-9 * widths, moved[0] > 0.99 * units.shift * widths).all()
     assert np.allclose(restated.y_test, units.value * problem.y_test, rtol=1e-9, atol=0)
     assert problem.y is None or np.allclose(restated.y, units.value * problem.y, rtol=1e-9, atol=0)
     for name, value in problem.true_params.items():
-        start = restated.system.params[name] / restated.true_params[name]
-        assert start == pytest.approx(problem.system.params[name] / value)
+        start, other, true = (
+            problem.system.params[name],
+            restated.system.params[name],
+            restated.true_params[name],
+        )
+        is_same_step = (other - true) / (start - value) == pytest.approx(units.length)
+        assert is_same_step or other / true == pytest.approx(start / value)
 
 
-def unparsed_system(equations, coords, fields, params, texts, region):
+def unparsed_system(equations, coords, fields, params, texts, region, materials):
     """What `check` reads of a system. Parsing the long formulas would double the time of these tests."""
     conditions, stored = [SimpleNamespace(text=text) for text in texts], {"equations": equations}
+    own = (materials or {}).items()
+    params = params | {f"{shape.name}.{name}": v for shape, values in own for name, v in values.items()}
+    pieces = [SimpleNamespace(name=shape.name, shape=shape, changed=list(values)) for shape, values in own]
     return SimpleNamespace(
-        coords=coords, params=params, conditions=conditions, region=region, to_dict=stored.copy
+        coords=coords,
+        materials=pieces,
+        params=params,
+        conditions=conditions,
+        num_stated=len(conditions),
+        region=region,
+        to_dict=stored.copy,
     )
 
 
@@ -186,6 +283,16 @@ def test_other_units_state_the_same_problem(family):
 def test_the_check_notices_a_wrong_parameter():
     with pytest.raises(AssertionError):
         check(dataclasses.replace(region_problem(TUNING[0], "learned", 0.0, 0), true_params={}))
+
+
+@pytest.mark.parametrize("family", TUNING_PIECES[:2], ids=lambda family: family.__name__)
+def test_the_check_notices_a_wrong_material_or_source(family):
+    problem = region_problem(family, "measured", 0.0, 0)
+    wrong = {name: 1.1 * value for name, value in problem.system.params.items() if name == "Q" or "." in name}
+    with pytest.raises(AssertionError):
+        (check_point_source if "Q" in wrong else check_interfaces)(
+            dataclasses.replace(problem, true_params=wrong)
+        )
 
 
 def test_a_family_gives_twelve_seeded_problems():

@@ -11,7 +11,7 @@ from sympy import Expr
 from gpytorch_epgp.regions import Box, Region
 
 KINDS = MEASURED, ZERO, LEARNED, ALONE = "measured", "zero conditions", "learned", "conditions alone"
-X, Y, Z, T = sympy.symbols("x y z t")
+X, Y, Z, R, T = sympy.symbols("x y z r t")
 
 
 class Parameter(NamedTuple):
@@ -21,6 +21,24 @@ class Parameter(NamedTuple):
     length: int = 0
     time: int = 0
     value: int = 0
+
+
+class Place(NamedTuple):
+    """A constant that is a position or an instant, and so moves with the origin of `coord`."""
+
+    number: float
+    coord: str
+
+
+class Material(NamedTuple):
+    """A named shape, the parameters that differ inside it, and the formula of each field there.
+
+    Without parameters it only gives a part of the region its own formula, and the system is not told of it.
+    """
+
+    shape: Region
+    params: Mapping[str, Parameter]
+    solution: Mapping[str, Expr]
 
 
 class Condition(NamedTuple):
@@ -39,8 +57,9 @@ class Case:
     """One draw of a family. Its texts must hold in any units, so every constant with a unit is a parameter.
 
     Attributes:
-        solution: The formula of each field.
-        stated: The conditions that go with measurements. Only the parameter to learn makes one inhomogeneous.
+        solution: The formula of each field, outside the materials. Conditions take their values from it.
+        learn: The parameters to learn, such as "k", "core.k" or "Q a b".
+        stated: The conditions that go with measurements. They are homogeneous for the kind `ZERO`.
         others: With `stated`, these determine the solution.
         outputs: The fields that are measured and judged. Default: all.
         window: Where an unbounded region is measured and judged.
@@ -48,7 +67,7 @@ class Case:
 
     equations: Sequence[str]
     solution: Mapping[str, Expr]
-    params: Mapping[str, Parameter]
+    params: Mapping[str, Parameter | Place]
     learn: str
     whole: Region
     holes: Sequence[Region]
@@ -56,6 +75,7 @@ class Case:
     others: Sequence[Condition]
     outputs: Sequence[str] | None = None
     window: Box | None = None
+    materials: Sequence[Material] = ()
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:

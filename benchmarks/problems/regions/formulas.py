@@ -11,7 +11,7 @@ from numpy.random import Generator
 from scipy import special
 from sympy import Expr
 
-from .case import Condition, X, Y, Z
+from .case import Condition, T, X, Y, Z
 from .geometry import Hole, heading
 
 Series = Sequence[tuple[float, complex]]  # The power of z and the coefficient of each term.
@@ -51,6 +51,30 @@ def bearing(point: ndarray, ahead: float = 0.0) -> Expr:
     """The angle around `point` from the direction `ahead`. It jumps straight behind."""
     (x, y), (cos, sin) = offset(point), heading(ahead)
     return sympy.atan2(y * cos - x * sin, x * cos + y * sin, evaluate=False)
+
+
+def turned(point: ndarray, ahead: float) -> ndarray:
+    """The complex position z around `point`, real along `ahead`, as a vector of its two parts."""
+    return times(offset(point), heading(-ahead))
+
+
+def times(first: ndarray, second: ndarray) -> ndarray:
+    """The complex product of two vectors. Formulas must stay real: an i would make the field complex."""
+    (a, b), (c, d) = first, second
+    return np.array([a * c - b * d, a * d + b * c])
+
+
+def focal_root(centre: ndarray, ahead: float, focus: float, power: int = 1) -> ndarray:
+    """A power of sqrt(z² - focus²), for the z of `turned`. It jumps only between the foci."""
+    ends = [centre + sign * focus * heading(ahead) for sign in (-1, 1)]
+    angle = power * (bearing(ends[0], ahead) + bearing(ends[1], ahead)) / 2
+    size = (squared(ends[0]) * squared(ends[1])) ** sympy.Rational(power, 4)
+    return np.array([sympy.cos(angle), sympy.sin(angle)]) * size
+
+
+def age(start: float = 0.0) -> Expr:
+    """The time since `start`. Its floor keeps a formula finite at the start and before."""
+    return sympy.Function("max")(T - start, 1e-9)
 
 
 def mirrored(formula: Expr, coord: sympy.Symbol, plane: float) -> Expr:

@@ -2,7 +2,7 @@
 
 import itertools
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,10 @@ from numpy.random import Generator
 
 from gpytorch_epgp import PDESystem
 
-from .case import ALONE, KINDS, LEARNED, ZERO, Case, Condition, Family
+from .case import ALONE, KINDS, LEARNED, ZERO, Case, Condition, Family, Place
 from .geometry import log_uniform
 from .points import measurement_points, uniform_points
-from .units import Units, condition_text, draw_frame, names_in
+from .units import Frame, Units, condition_text, draw_frame, names_in
 
 NOISES = (0.0, 0.01, 0.1)
 _TEST_POINTS = 400
@@ -64,12 +64,20 @@ def region_problem(
     conditions = _conditions(rng, case, kind)
     used = names_in(*case.equations, *(f"{each.operator} {each.value}" for each in conditions))
     params = {name: frame.number(param) for name, param in case.params.items() if name in used}
-    true_params = {case.learn: params[case.learn]} if kind == LEARNED else {}
-    for learned in true_params:
-        params[learned] *= log_uniform(rng, 1.2, 2) ** float(rng.choice([-1, 1]))
+    inner = {m.shape.name: {name: frame.number(p) for name, p in m.params.items()} for m in case.materials}
+    true_params = {}
+    for learned in case.learn.split() if kind == LEARNED else ():
+        material, _, own = learned.rpartition(".")
+        values = inner[material] if material else params
+        true_params[learned] = values[own]
+        values[own] = _wrong_start(rng, case, frame, learned, values[own])
+    materials = {frame.shape(each.shape): inner[each.shape.name] for each in case.materials if each.params}
     texts = [condition_text(each, case, frame) for each in conditions]
     coords, fields = list(case.bounds), list(case.solution)
-    system = PDESystem(list(case.equations), coords, fields, params, texts, region=frame.region(case))
+    region = frame.region(case)
+    system = PDESystem(
+        list(case.equations), coords, fields, params, texts, region=region, materials=materials or None
+    )
 
     outputs = list(case.outputs or fields)
     options: dict[str, Any] = {} if kind == ALONE else {"outputs": outputs}
@@ -78,13 +86,10 @@ def region_problem(
     if case.window:
         options["domain"] = frame.ranges(case.bounds)
 
-    formulas = list(case.solution.values())
-    solution = sympy.lambdify(
-        sympy.symbols(coords), formulas, [{"max": np.maximum}, "scipy"], docstring_limit=0
-    )
+    solution = _solution(case)
 
     def fields_at(ours: ndarray) -> dict[str, ndarray]:
-        return {field: frame.value * each for field, each in zip(fields, solution(*ours.T), strict=True)}
+        return {field: frame.value * each for field, each in zip(fields, solution(ours), strict=True)}
 
     def outputs_at(ours: ndarray) -> ndarray:
         values = fields_at(ours)
@@ -126,9 +131,39 @@ def _conditions(rng: Generator, case: Case, kind: str) -> Sequence[Condition]:
     if kind == ALONE:
         return [*case.stated, *case.others]
     if kind == LEARNED:
-        is_needed = case.learn not in names_in(*case.equations)
+        learned = {name.rpartition(".")[2] for name in case.learn.split()}
+        is_needed = not learned <= names_in(*case.equations)
         return case.stated if is_needed or rng.random() < 0.5 else []
     return case.stated if kind == ZERO else []
+
+
+def _wrong_start(rng: Generator, case: Case, frame: Frame, name: str, true: float) -> float:
+    """A constant is off by a factor. A place is off by a step, toward the middle so that it stays inside."""
+    place = case.params.get(name)
+    if isinstance(place, Place):
+        step = np.copysign(rng.uniform(0.1, 0.3), np.mean(case.bounds[place.coord]) - place.number)
+        return frame.position(place.coord, place.number + step)
+    return true * log_uniform(rng, 1.2, 2) ** float(rng.choice([-1, 1]))
+
+
+def _solution(case: Case) -> Callable[[ndarray], list[ndarray]]:
+    """Each field at points (N, n), by the formula of the material that holds them."""
+    coords = list(case.bounds)
+
+    def compiled(solution: Mapping[str, sympy.Expr]) -> Callable[..., list[ndarray]]:
+        formulas, modules = [solution[field] for field in case.solution], [{"max": np.maximum}, "scipy"]
+        return sympy.lambdify(sympy.symbols(coords), formulas, modules, docstring_limit=0)
+
+    outer, pieces = compiled(case.solution), [(m.shape, compiled(m.solution)) for m in case.materials]
+
+    def fields(points: ndarray) -> list[ndarray]:
+        found, columns = outer(*points.T), dict(zip(coords, points.T, strict=True))
+        for shape, inner in pieces:
+            is_inside = shape.depth(columns, dict.fromkeys(coords, 1.0)) >= 0
+            found = [np.where(is_inside, *pair) for pair in zip(inner(*points.T), found, strict=True)]
+        return found
+
+    return fields
 
 
 def _standard_noise(rng: Generator, like: ndarray) -> ndarray:

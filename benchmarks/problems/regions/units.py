@@ -13,9 +13,9 @@ from numpy.random import Generator
 from sympy import Expr
 from sympy.printing.str import StrPrinter
 
-from gpytorch_epgp.regions import Ball, Box, Polygon, Region
+from gpytorch_epgp.regions import Ball, Box, Ellipse, Region
 
-from .case import Case, Condition, Parameter
+from .case import Case, Condition, Parameter, Place
 from .geometry import log_uniform
 
 
@@ -50,7 +50,9 @@ class Frame:
     def our_points(self, theirs: ndarray) -> ndarray:
         return theirs / [self.unit(coord) for coord in self.offsets] - list(self.offsets.values())
 
-    def number(self, param: Parameter) -> float:
+    def number(self, param: Parameter | Place) -> float:
+        if isinstance(param, Place):
+            return self.position(param.coord, param.number)
         unit = self.length**param.length * self.time**param.time * self.value**param.value
         return float(param.number * unit)
 
@@ -61,11 +63,13 @@ class Frame:
         if isinstance(ours, Box):
             return Box(name=ours.name, **self.ranges(ours.bounds()))
         given = ours.to_dict()["arguments"]
-        if isinstance(ours, Ball):
+        if isinstance(ours, Ball | Ellipse):
             centre = {coord: self.position(coord, given[coord]) for coord in ours.coords}
+            if isinstance(ours, Ellipse):
+                return Ellipse(radii=self.length * np.array(given["radii"]), name=ours.name, **centre)
             return Ball(radius=self.length * given["radius"], name=ours.name, **centre)
         corners = [(self.position("x", x), self.position("y", y)) for x, y in given["corners"]]
-        return Polygon(corners, name=ours.name)
+        return type(ours)(corners, name=ours.name)  # A polygon or a slit.
 
     def region(self, case: Case) -> Region:
         return functools.reduce(operator.sub, map(self.shape, [case.whole, *case.holes]))
@@ -82,6 +86,8 @@ def draw_frame(rng: Generator, case: Case, units: Units) -> Frame:
     value = units.value * log_uniform(rng, 1e-4, 1e4)
     size = max(high - low for coord, (low, high) in case.bounds.items() if coord != "t")
     offsets = {c: units.shift if c == "t" else rng.uniform(-1, 3) + units.shift * size for c in case.bounds}
+    if "r" in offsets:
+        offsets["r"] = 0.0  # A radius has no other origin than its axis.
     return Frame(length, time, value, offsets)
 
 

@@ -22,7 +22,7 @@ _END_RATIO, _END_LEVELS = (
 Cells = tuple[ndarray, ndarray]  # The lower and the upper corners (C, dimension) of boxes in the cube.
 
 
-class Piece:
+class Portion:
     """The part of `patch` that lies in the region and within the limits of `condition`, between two `times`.
 
     Time is the cube's last coordinate, if the two differ.
@@ -90,8 +90,8 @@ class Piece:
             for formulas in (self.limits, self.kinks)
         )
         if layout.system.has_pieces:
-            pieces = layout.partition(layout.beside(places, directions, -1))
-            kinks += [pieces == piece for piece in range(layout.partition.count)]
+            portions = layout.partition(layout.beside(places, directions, -1))
+            kinks += [portions == portion for portion in range(layout.partition.count)]
         return np.stack([np.all([holds, *limits], axis=0), *kinks, *limits])
 
     def first_cells(self) -> Cells:
