@@ -13,6 +13,8 @@ nav:
       - sound.md
       - magnetic.md
       - plate.md
+      - wall.md
+      - pumping.md
   - Check a fit:
       - checks.md
       - sharp-bits.md
@@ -22,6 +24,7 @@ nav:
       - observations.md
       - sensors.md
       - regions.md
+      - materials.md
       - integrals.md
       - boundaries.md
       - parameters.md

@@ -12,7 +12,7 @@ from PIL import Image
 from gpytorch_epgp import plot
 
 DOCS = Path(__file__).parent
-CASES = ("temperature", "sound", "magnetic", "plate")
+CASES = ("temperature", "sound", "magnetic", "plate", "wall", "pumping")
 
 
 def blocks(page: str) -> list[str]:

@@ -118,8 +118,8 @@ class PDERegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of the measured outputs at `X`, and with `return_std` its deviation too."""
         check_is_fitted(self)
-        mean, std = self.model_.mean_and_std(self._points(X, reset=False), self.outputs_)
-        return (mean, std) if return_std else mean
+        predict = self.model_.mean_and_std if return_std else self.model_.predict_mean
+        return predict(self._points(X, reset=False), self.outputs_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination, as a mean over the outputs and without the missing values."""

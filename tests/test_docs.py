@@ -125,6 +125,19 @@ def check_plate(page):
     assert_found(page.T, page.T_std, truth, within=0.01)
 
 
+def check_wall(page):
+    k, error = page.model.params["foam.k"], page.model.param_errors["foam.k"]
+    assert abs(k - 0.035) < 3 * error < 0.1 * 0.035
+    assert np.mean(abs(page.flux - page.true_flux) < 2 * page.flux_std) >= 0.85
+    assert page.flux_std.mean() < 0.1 * page.true_flux.mean()
+
+
+def check_pumping(page):
+    for name, value in {"T": 400, "S": 0.002}.items():
+        assert abs(page.found[name] - value) < 3 * page.errors[name] < 0.05 * value
+    assert_found(page.s, page.s_std, page.truth(page.across, page.along, 0.3), within=0.02)
+
+
 def agrees(stated, printed):
     """The same words, and numbers within 5% or a unit of the last digit, since machines round differently."""
     ours, theirs = NUMBER.split(stated), NUMBER.split(printed)

@@ -52,8 +52,12 @@ def layers() -> Classic:
     foam = {Box(x=(0.2, 0.3), name="foam"): {"k": 0.04}}
     system = PDESystem("(k*T_x)_x = 0", "x", "T", {"k": 0.7}, known, region=Box(x=(0, 0.3)), materials=foam)
     x = _scattered((0, 0.3))
-    resistances = 1 / 8 + np.minimum(x[:, 0], 0.2) / 0.7 + np.maximum(x[:, 0] - 0.2, 0) / 0.04
-    return Classic(system, _at(x), 20 - 25 * resistances / (1 / 8 + 0.2 / 0.7 + 0.1 / 0.04 + 1 / 25))
+    return Classic(system, _at(x), wall_temperature(x[:, 0]))
+
+
+def wall_temperature(x: ndarray) -> ndarray:
+    resistances = 1 / 8 + np.minimum(x, 0.2) / 0.7 + np.maximum(x - 0.2, 0) / 0.04
+    return 20 - 25 * resistances / (1 / 8 + 0.2 / 0.7 + 0.1 / 0.04 + 1 / 25)
 
 
 def conducting_disc() -> Classic:
@@ -135,7 +139,7 @@ def barrier() -> Classic:
 def centre_crack() -> Classic:
     """Griffith's crack under unit pressure. Its stress intensity factor comes from the opening at a tip."""
     known = [f"{TRACTIONS[0]} = -nx on crack", f"{TRACTIONS[1]} = -ny on crack"]
-    sheet, distance = Box() - Slit([(-1, 0), (1, 0)], name="crack"), 1e-5
+    sheet, distance = Box() - Slit([(-1, 0), (1, 0)], name="crack"), 1e-4
     system = PDESystem(PLANE_STRESS, "x y", "u v", {"E": 1, "nu": 0.3}, known, region=sheet)
 
     def intensity(model: FieldGP) -> tuple[float, float]:

@@ -52,6 +52,26 @@ class _Waves:
         return torch.stack(basis_functions(x - origin, Modes(self.layout, *tensors)), -1)
 
 
+def wave_modes(basis: Basis) -> tuple[Tensor, Modes] | None:
+    """The origin and the modes of a basis of exponentials."""
+    if not isinstance(basis.evaluate, _Waves):
+        return None
+    return basis.tensors[0], Modes(basis.evaluate.layout, *basis.tensors[1:])
+
+
+def is_node_major(bases: Sequence[Basis], columns: Columns) -> bool:
+    """Whether the features of a kernel's root run node by node. Else the nodes vary fastest."""
+    return _shares_basis([(each.evaluate, each.tensors) for each in bases], columns)
+
+
+def _shares_basis(parts: Sequence[tuple[Callable[..., Tensor], Sequence[Tensor]]], columns: Columns) -> bool:
+    """Whether several outputs mix few basis functions, whose Gram matrix is then the cheaper one."""
+    if columns.rows_per_input == 1 or not all(isinstance(each, _Waves) for each, _ in parts):
+        return False
+    (functions, _, features), *others = {tensors[-1].shape[-3:] for _, tensors in parts}
+    return not others and functions <= features
+
+
 @dataclass(frozen=True)
 class FeatureMap:
     """Features as a pure function of the inputs and of all the bases' tensors, `counts` for each."""
@@ -65,8 +85,8 @@ class FeatureMap:
         coordinates, index = self.columns.split(x)
         spans = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
         parts = [(each, tensors[a:b]) for each, (a, b) in zip(self.functions, spans, strict=True)]
-        waves = [(each, own) for each, own in parts if isinstance(each, _Waves)]
-        if len(waves) == len(parts) and self._shares_basis([own[-1] for _, own in waves]):
+        if _shares_basis(parts, self.columns):
+            waves = [(each, own) for each, own in parts if isinstance(each, _Waves)]
             basis = _joined([each.unmixed(coordinates, *own) for each, own in waves], -2)
             mixing = _joined([own[-1] for _, own in waves], -4)
             batch = torch.broadcast_shapes(basis.shape[:-3], mixing.shape[:-4])
@@ -74,12 +94,6 @@ class FeatureMap:
             return MixedFeatures(basis.to(self.dtype), mixing.to(self.dtype))
         blocks = [each(coordinates, index, *own).flatten(-2).flatten(-3, -2) for each, own in parts]
         return _joined(blocks, -1).to(self.dtype)
-
-    def _shares_basis(self, mixings: Sequence[Tensor]) -> bool:
-        """Whether several outputs mix few basis functions, whose Gram matrix is then the cheaper one."""
-        functions, outputs, features = mixings[0].shape[-3:]
-        alike = all(mixing.shape[-3:] == (functions, outputs, features) for mixing in mixings)
-        return alike and self.columns.rows_per_input > 1 and functions <= features
 
 
 def _joined(blocks: Sequence[Tensor], dim: int) -> Tensor:

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import copy
 import math
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from tqdm import tqdm
 
 from ..checks.review import announce, review
 from ..kernels.composite import solution_kernels
@@ -22,6 +20,7 @@ from ..observations.sensor_reading import outputs_for
 from ..observations.sensors import Sensors
 from ..observations.tables import PointReader
 from ..pde import PDESystem
+from ..progress import progress_bar
 from ..regions.base import finite
 from .choice import checked_options, choose_trainer, region_fit
 from .parameters import standard_errors
@@ -29,7 +28,6 @@ from .region_fit import RegionFit
 from .remedies import Training, row_numbers
 
 _VARIANCE_OPTIONS = frozenset({"variance_prior", "variance_constraint"})
-_QUIET_SECONDS = 3.0
 
 
 def fit(
@@ -105,9 +103,7 @@ def fit(
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
         raise TypeError(f"seed must be a whole number, not {seed!r}.")
     seed, kernel_options = int(seed), checked_options(kernel_options)
-    bar = tqdm(
-        desc="fit", unit=" steps", delay=_QUIET_SECONDS, leave=False, disable=not (progress and _is_watched())
-    )
+    bar = progress_bar("fit", "steps", is_wanted=progress)
     with torch.inference_mode(False), torch.no_grad(), bar:
         if x is None and y is None:
             wishes = (
@@ -153,10 +149,6 @@ def fit(
         model.report = outcome.report._replace(notes=[*given.notes, *outcome.notes])
         announce(outcome.findings, stacklevel=2)
     return model
-
-
-def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 def _with_data(

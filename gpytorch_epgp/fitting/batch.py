@@ -77,8 +77,8 @@ def fit_batch(
         raise TypeError(f"fit_batch needs a PDESystem, not {type(system).__name__}.")
     for name in checked_options(others):
         raise TypeError(f"fit_batch has no option {name}=. If it is one of fit's, call fit for each member.")
-    if needs_sources(system):
-        raise ValueError("fit_batch has no sources, which this region needs. Call fit for each member.")
+    if needs_sources(system) or system.point_sources:
+        raise ValueError("fit_batch has no sources, which this system needs. Call fit for each member.")
     if outputs is None and isinstance(x, Sensors):
         outputs = outputs_for(x, system, system.names.fields)
         outputs = None if outputs == list(system.names.fields) else outputs

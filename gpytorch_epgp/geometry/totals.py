@@ -6,8 +6,8 @@ import numpy as np
 
 from .cubature import Rule, gauss_rule
 from .mesh import Mesh
-from .portions import Portion, halved
 from .places import check_bounded
+from .portions import Portion, halved
 from .sampling import Sites
 
 _ORDERS, _CROWDED_CELLS = {0: 1, 1: 8, 2: 5}, 400  # By dimension. With more cells, the order is lower.

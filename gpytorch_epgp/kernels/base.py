@@ -202,6 +202,10 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
     def bases(self, context: Context) -> list[Basis]:
         return [Basis.of(modes, context.origin) for modes in self.modes(context)]
 
+    def bases_with_mean(self, context: Context) -> list[Basis]:
+        """`bases`, with the `conditioned_mean` as one more feature if there is one."""
+        return self.bases(context)
+
     def constants(self, context: Context) -> list[Basis]:
         """The term that `add_constants` made, if any."""
         return [self.constant_basis(context)] if hasattr(self, "constant_bits") else []

@@ -15,7 +15,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from ..bases.families import Exponentials, Extent, Family
-from ..bases.feature_map import Basis
+from ..bases.feature_map import Basis, is_node_major
 from ..bases.sampler import Lines, Pool, Sampler, sector_numbers
 from ..geometry import open_sides
 from ..observations.measurements import Observations
@@ -152,7 +152,9 @@ class MeasureKernel(SolutionKernel):
         """By how much (F,) each feature's variance may exceed the learned one, as a share of it."""
         if not self.excess_bits.numel():
             return None
-        shares = [from_bits(self.excess_bits)[span].repeat(each.width) for each, _, span in self.drawn()]
+        by_node = self.columns.rows_per_input > 1 and is_node_major(self.dictionary(), self.columns)
+        shares = [from_bits(self.excess_bits)[span].expand(each.width, -1) for each, _, span in self.drawn()]
+        shares = [(each.T if by_node else each).flatten() for each in shares]
         return nn.functional.pad(torch.cat(shares), (0, self.num_constants))
 
     def set_excess(self, shares: Tensor) -> None:

@@ -18,12 +18,14 @@ from ..bases.families import Family
 from ..bases.feature_map import Basis
 from ..bases.pieces import Piece, Piecewise, in_each_piece, pieces_of
 from ..bases.poles import Sources
+from ..bases.sums import weighted_sum
 from ..geometry import Layout
 from ..guards import violated
 from ..observations.measurements import Observations
 from ..pde import PDESystem
 from ..pde.materials import Material
 from ..spectral.frame import Context
+from ..spectral.lattice import Lattice
 from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .measure import MeasureKernel
 from .placement import built_on_host
@@ -40,6 +42,16 @@ class _Combinations:
 
     functions: tuple[Callable[..., Tensor], ...]
     counts: tuple[int, ...]
+    shapes: tuple[tuple[int, int], ...]
+
+    def summed(
+        self, x: Tensor, lattice: Lattice | None, weights: Tensor, coefficients: Tensor, *tensors: Tensor
+    ) -> Tensor:
+        """The `weighted_sum` of these combinations."""
+        spans = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
+        parts = zip(self.functions, spans, self.shapes, strict=True)
+        bases = [Basis(function, tensors[a:b], *shape) for function, (a, b), shape in parts]
+        return weighted_sum(bases, coefficients @ weights, False, x, lattice)
 
     def __call__(self, x: Tensor, index: Tensor | None, coefficients: Tensor, *tensors: Tensor) -> Tensor:
         step = max(1, _CHUNK_ENTRIES // coefficients.shape[-2] // max(1, x.shape[:-2].numel()))
@@ -225,6 +237,10 @@ class RegionKernel(MeasureKernel):
     def bases(self, context: Context) -> list[Basis]:
         return [self._combined(from_bits(self.root_bits) * self.variance.sqrt().unsqueeze(-1), context)]
 
+    def bases_with_mean(self, context: Context) -> list[Basis]:
+        root, centre = from_bits(self.root_bits) * self.variance.sqrt(), from_bits(self.centre_bits)
+        return [self._combined(torch.column_stack([root, centre]), context)]
+
     def constants(self, context: Context) -> list[Basis]:
         return []
 
@@ -269,4 +285,5 @@ class RegionKernel(MeasureKernel):
 
 def _combinations(bases: Sequence[Basis]) -> tuple[_Combinations, list[Tensor]]:
     functions, counts = zip(*((basis.evaluate, len(basis.tensors)) for basis in bases), strict=True)
-    return _Combinations(functions, counts), [tensor for basis in bases for tensor in basis.tensors]
+    shapes = tuple((basis.width, basis.size) for basis in bases)
+    return _Combinations(functions, counts, shapes), [tensor for basis in bases for tensor in basis.tensors]

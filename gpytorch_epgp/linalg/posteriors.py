@@ -10,12 +10,15 @@ from torch import Tensor
 
 from ..guards import holds
 from . import dense
+from .directions import InformedDirections
 from .features import Root
 from .least_squares import SOLVING_CONDITION, Design
 from .low_rank import LowRankOperator
 from .operators import ExactOperator
 from .streamed_features import map_rows
 from .structured import ALL, Index, broadcast, expand_batch, same_index, tile
+
+_MOST_ENTRIES = 2**25
 
 
 class WeightPosterior:
@@ -49,6 +52,7 @@ class WeightPosterior:
             self.basis, upper = torch.linalg.qr(to_dense(root).double().mT)
             root = self.narrow_root = upper.mT
         design, values = Design(root, scale, group), expand_batch(values, batch)
+        self.rows = root, scale
         factor, mean = design.fit(values, SOLVING_CONDITION)
         if factor.condition > 1e5:  # the mean has fewer than 11 digits
             mean, _ = design.refine(values, factor, mean, max_condition=0)
@@ -66,6 +70,21 @@ class WeightPosterior:
 
     def predict(self, features: Root) -> Tensor:
         return (features @ self.mean.to(features.dtype).unsqueeze(-1)).squeeze(-1)
+
+    def variances(self, features: Tensor) -> Tensor:
+        """The diagonal of `covariance`, for a matrix of features."""
+        factors = [self.inner] if self.basis is None else [self.basis, self.inner]
+        if self.excess is None:
+            return _times_root(features, *factors).square().sum(-1)
+        return _with_excess(features, self.excess.sqrt(), *factors).square().sum(-1)
+
+    def informed_directions(self) -> InformedDirections | None:
+        """A quicker source of `variances`, unless the rows are too many to hold."""
+        root, scale = self.rows
+        if root.shape.numel() > _MOST_ENTRIES:
+            return None
+        rows = to_dense(root) * tile(scale, root.shape[-2]).unsqueeze(-1)
+        return InformedDirections(rows, self.basis, self.excess)
 
     def covariance(self, features: Root) -> ExactOperator:
         inner, batched = self.inner.to(features.dtype), self.inner.dim() > 2

@@ -139,6 +139,10 @@ class ExactPredictionStrategy(Transient):
         """The mean of `weight_posterior` alone."""
         return self._training().weights.mean.to(self._like)
 
+    def weights(self) -> WeightPosterior:
+        """The factorisation behind `weight_posterior`."""
+        return self._training().weights
+
     def narrow_root(self) -> Tensor | None:
         """A root (rows, rows) of the observed rows' covariance without noise, if predictions use one."""
         training = self._training()

@@ -24,6 +24,7 @@ from ..kernels.composite import solution_kernels
 from ..kernels.hyperparameters import broadcast_value
 from ..kernels.options import check_dense, output_list
 from ..linalg import ExactPredictionStrategy, as_exact, low_rank_product
+from ..linalg.posteriors import WeightPosterior
 from ..linalg.tracking import Snapshot
 from ..observations.columns import Columns
 from ..observations.measurements import Observations
@@ -44,8 +45,10 @@ from .distributions import (
 )
 from .growing import GrowingGP
 from .integrals import integral
+from .maps import FieldMap
 from .migration import model_for
-from .outputs import Outputs, mean_and_std, predict
+from .moments import moments
+from .outputs import Outputs, predict
 from .predictors import Predictors, parameter_steps
 from .samples import FunctionSamples, sample_posterior
 from .summary import Summary, data_line, summary_of
@@ -147,7 +150,7 @@ class FieldGP(LoadingHooks, GrowingGP):
             numbers = self.errors.numbers(labels).repeat_interleave(self.columns.parts).to(x.device)
         distribution = self.posterior_at(x, numbers, **kwargs)
         if not self.training and settings.prior_mode.off():
-            self._warn_if_far(self._columns_of(x).coordinates(x))
+            self.warn_if_far(self._columns_of(x).coordinates(x))
         return distribution
 
     def posterior_at(self, x: Tensor, groups: Tensor | None = None, **kwargs: Any) -> MultivariateNormal:
@@ -177,6 +180,11 @@ class FieldGP(LoadingHooks, GrowingGP):
         """The posterior mean of the weights of a low-rank kernel's features."""
         self._renew_strategy()
         return self.prediction_strategy.weight_mean()
+
+    def weight_posterior(self) -> WeightPosterior:
+        """The whole posterior of those weights."""
+        self._renew_strategy()
+        return self.prediction_strategy.weights()
 
     def _posterior(self, x: Tensor, mean_only: bool = False, **kwargs: Any) -> MultivariateNormal:
         """`ExactGP` would switch global settings back and forth, which two threads can leave switched."""
@@ -225,7 +233,8 @@ class FieldGP(LoadingHooks, GrowingGP):
             mean, covariance = self.prediction_strategy.exact_prediction(mean, covariance, cross)
         return like(field, mean, covariance.add_diagonal(errors.unshared_variances(x, groups).to(mean)))
 
-    def _warn_if_far(self, points: Tensor) -> None:
+    def warn_if_far(self, points: Tensor) -> None:
+        """Warn if the prediction at some of these coordinates (..., n) means nothing."""
         if self.report is None or not points.numel() or is_transformed() or self.train_inputs[0].dim() > 2:
             return
         kernel = solution_kernels(self.covar_module)[0]
@@ -323,9 +332,18 @@ class FieldGP(LoadingHooks, GrowingGP):
 
         They have the shape of the points, which may be a table or meshgrids, and then an axis of outputs if
         there are several. After complex data the mean is complex, and the deviation is the RMS of its error.
-        With `outside="nan"`, points outside the region get NaN and raise no error.
+        With `outside="nan"`, points outside the region get NaN and raise no error. From 4096 points on,
+        the deviations are found to 1%, which is far quicker.
         """
-        return mean_and_std(self, x, outputs, outside)
+        mean, std = moments(self, x, outputs, outside, has_std=True)
+        return mean, std
+
+    @torch.no_grad()
+    def predict_mean(
+        self, x: Any, outputs: str | Sequence[str] | None = None, *, outside: str = "raise"
+    ) -> ndarray:
+        """The mean of `mean_and_std` alone. It costs far less, most of all on a grid."""
+        return moments(self, x, outputs, outside, has_std=False)[0]
 
     @torch.no_grad()
     def integral(self, text: str, times: Any = None) -> tuple[Any, Any]:
@@ -380,11 +398,18 @@ class FieldGP(LoadingHooks, GrowingGP):
 
     def posterior_of(self, outputs: str | Sequence[str]) -> Outputs:
         """That of any linear expressions in the fields. The data is factored once for each choice."""
+        models = self._predictors().of(self, tuple(output_list(outputs)))
+        return Outputs(models, self.columns.of_points.num_outputs, self.warn_if_far)
+
+    def map_of(self, outputs: str | Sequence[str]) -> FieldMap | None:
+        """The quick way to their means and variances at points, if the kernel is finite."""
+        return self._predictors().map_of(self, tuple(output_list(outputs)))
+
+    def _predictors(self) -> Predictors:
         self._require_single("predict")
-        if (cached := self._cached) is None or not cached.stand_for(self):
-            cached = self._cached = Predictors(self, FieldGP)
-        models = cached.of(self, tuple(output_list(outputs)))
-        return Outputs(models, self.columns.of_points.num_outputs, self._warn_if_far)
+        if self._cached is None or not self._cached.stand_for(self):
+            self._cached = Predictors(self, FieldGP)
+        return self._cached
 
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         """If `fit` chose the kernel, it may have chosen another for the state: change to that one."""

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
-from numpy import ndarray
 from torch import Tensor
 
 from ..linalg import LowRankOperator
@@ -20,7 +19,7 @@ from ..observations.sensor_reading import outputs_for, sensor_rows
 from ..observations.sensors import Sensors
 from ..observations.tables import PointReader, point_grid
 from ..pde import PDESystem
-from .distributions import FieldNormal, MultitaskFieldNormal, complex_moments
+from .distributions import FieldNormal, MultitaskFieldNormal
 
 _CHUNK_POINTS = 2048
 
@@ -80,52 +79,39 @@ class Outputs:
 
 def predict(model: Any, x: Any, outputs: Any) -> MultivariateNormal:
     """`FieldGP.predict`."""
-    chosen, x, columns, _ = _request(model, x, outputs, has_grids=False)
+    if isinstance(x, Sensors):
+        chosen, x, columns = read_sensors(model, x, outputs)
+    else:
+        x = read_points(x, model.system, has_grids=False)
+        chosen = model.posterior_of(model.system.fields if outputs is None else outputs)
+        columns = chosen.columns
     if x.dim() != 2:
         raise ValueError(f"x must be a matrix with the columns {list(columns.coords)}, not {tuple(x.shape)}.")
     return chosen.posterior(x, columns)
 
 
-def mean_and_std(model: Any, x: Any, outputs: Any, outside: str) -> tuple[ndarray, ndarray]:
-    """`FieldGP.mean_and_std`."""
-    chosen, grid, columns, names = _request(model, x, outputs, has_grids=True)
-    # The two rows of a complex sensor stay together.
-    rows = grid.flatten(0, -2).unflatten(0, (-1, columns.parts)).to(model.noise.device)
-    is_inside = are_inside(columns.coordinates(rows), model.system, outside).to(rows.device)
-
-    count = columns.rows_per_input * columns.parts
-    mean, variance = model.noise.new_full((2, len(rows), count), math.nan, dtype=torch.float64)
-    for numbers in is_inside.nonzero()[:, 0].split(_CHUNK_POINTS) if is_inside.any() else ():
-        posterior = chosen.posterior(rows[numbers].flatten(0, 1), columns)
-        mean[numbers], variance[numbers] = posterior.mean.view(-1, count), posterior.variance.view(-1, count)
-    if columns.parts == 2 or (model.is_complex and count == 2 * len(names)):
-        mean, variance = complex_moments(mean, variance)
-    shape = (len(rows),) if isinstance(columns, SensorColumns) else grid.shape[:-1]
-    mean, std = (each.unflatten(0, shape).squeeze(-1).cpu().numpy() for each in (mean, variance.sqrt()))
-    return mean, std
-
-
-def _request(model: Any, x: Any, outputs: Any, has_grids: bool) -> tuple[Outputs, Tensor, Columns, list[str]]:
-    """The outputs that are wanted, the inputs (..., columns), their columns, and the outputs' names."""
+def read_sensors(model: Any, sensors: Sensors, outputs: Any) -> tuple[Outputs, Tensor, Columns]:
+    """The outputs that the sensors' weights multiply, their rows, and the columns of those."""
     system = model.system
-    if isinstance(x, Sensors):
-        names = (
-            output_names(system, outputs)
-            if outputs is not None
-            else outputs_for(x, system, output_names(system, model.outputs))
-        )
-        chosen, reader = model.posterior_of(names), PointReader(system)
-        rows, columns = sensor_rows(x, reader, names, chosen.columns)
-        reader.announce(stacklevel=4)
-        return chosen, rows, columns, names
+    if outputs is None:
+        names = outputs_for(sensors, system, output_names(system, model.outputs))
+    else:
+        names = output_names(system, outputs)
+    chosen, reader = model.posterior_of(names), PointReader(system)
+    rows, columns = sensor_rows(sensors, reader, names, chosen.columns)
+    reader.announce(stacklevel=4)
+    return chosen, rows, columns
+
+
+def read_points(x: Any, system: PDESystem, has_grids: bool) -> Tensor:
+    """The coordinates (..., n) in `x`. Without `has_grids`, a table's grid is a list of points."""
     grid = point_grid(x, system, has_grids=has_grids)
     points = grid.points if has_grids or grid.table is None else grid.points.flatten(0, -2)
     if points.dim() < 2 or points.shape[-1] != len(system.coords):
         raise ValueError(
             f"x must be a matrix with the columns {list(system.coords)}, not {tuple(points.shape)}."
         )
-    chosen = model.posterior_of(system.fields if outputs is None else outputs)
-    return chosen, points, chosen.columns, output_names(system, outputs)
+    return points
 
 
 def are_inside(points: Tensor, system: PDESystem, outside: str) -> Tensor:

@@ -19,6 +19,7 @@ from ..linalg.tracking import Snapshot, Transient
 from ..observations.measurements import Observations
 from ..observations.sensor_columns import SensorColumns
 from ..spectral.features import OutOfRangeError
+from .maps import FieldMap, has_weights
 
 # In a raw parameter, which is about a logarithm. An undetermined one is taken to be this uncertain.
 _LONGEST_STEP = 1.0
@@ -37,6 +38,7 @@ class Predictors(Transient):
     def __init__(self, model: Any, build: Callable[..., Any]) -> None:
         self.build, self.state = build, Snapshot(_state(model))
         self.models: dict[tuple[str, ...], list[Any]] = {}
+        self.maps: dict[tuple[str, ...], FieldMap | None] = {}
 
     def stand_for(self, model: Any) -> bool:
         return self.state.matches(_state(model))
@@ -44,10 +46,25 @@ class Predictors(Transient):
     def of(self, model: Any, outputs: tuple[str, ...]) -> list[Any]:
         """One at the fitted parameters, then one a deviation to each side along each of their axes."""
         if (found := self.models.get(outputs)) is None:
-            first = with_more_outputs(model, outputs, self.build)
-            found = [first, *filter(None, (moved(first, *each) for each in enumerate(_steps(model))))]
+            found = _with_moved(with_more_outputs(model, outputs, self.build), _steps(model))
             self.models = dict([*self.models.items(), (outputs, found)][-_CACHED_OUTPUTS:])
         return found
+
+    def map_of(self, model: Any, outputs: tuple[str, ...]) -> FieldMap | None:
+        """For its own outputs a plain model serves itself, with the factorisation that it has."""
+        if outputs not in self.maps:
+            found = None
+            if has_weights(model):
+                if outputs == model.outputs and type(model) is self.build and not model.training:
+                    found = FieldMap(_with_moved(model, _steps(model)), 0)
+                else:
+                    found = FieldMap(self.of(model, outputs), model.columns.of_points.num_outputs)
+            self.maps = dict([*self.maps.items(), (outputs, found)][-_CACHED_OUTPUTS:])
+        return self.maps[outputs]
+
+
+def _with_moved(model: Any, steps: Sequence[Tensor]) -> list[Any]:
+    return [model, *filter(None, (moved(model, *each) for each in enumerate(steps)))]
 
 
 def with_more_outputs(model: Any, outputs: Sequence[str], build: Callable[..., Any]) -> Any:

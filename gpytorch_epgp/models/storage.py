@@ -30,7 +30,8 @@ from .files import plain, read, write
 # Format 4 adds multipoles, the particular solution's origin, excess variances on regions, and copied rows.
 # Format 5 adds sensors, totals among the conditions, dates, the sign of outgoing waves, notes on tables,
 # and batches. Format 6 adds a discrepancy with centres, and offsets of sensors by their places.
-FORMAT = 6
+# Format 7 adds materials, slits, ellipses, unions, point sources, radial equations and ResponseKernel.
+FORMAT = 7
 _KINDS = {FieldGP: "gpytorch_epgp.FieldGP", BatchModel: "gpytorch_epgp.BatchModel"}
 _PROBE_POINTS = 6
 

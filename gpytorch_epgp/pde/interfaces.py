@@ -64,6 +64,11 @@ def _give_way(derived: list[Operator], condition: Condition, joints: "_Joints") 
         derived.remove(max(rivals, key=lambda each: sum(map(_are_both_used, each, operator))))
 
 
+def _unknown(field: str, axes: str) -> sympy.Symbol:
+    """A derivative that prints after its factors, because it does not commute."""
+    return sympy.Symbol(f"{field}_{axes}" if axes else field, commutative=False)
+
+
 def _are_both_used(first: Expr, second: Expr) -> bool:
     return first != 0 and second != 0
 
@@ -223,11 +228,11 @@ class _Joints:
             if not (factor := sympy.cancel(entry / self.normal**order)).has(
                 *names.normals, *names.frequencies
             ):
-                total += factor * sympy.Symbol(f"{field}_{'n' * order}" if order else field)
+                total += factor * _unknown(field, "n" * order)
                 continue
             for powers, factor in sympy.Poly(entry, *names.frequencies).terms():
                 axes = "".join(name * power for name, power in zip(names.coords, powers, strict=True))
-                total += factor * sympy.Symbol(f"{field}_{axes}" if axes else field)
+                total += factor * _unknown(field, axes)
         spellings = {
             each: sympy.Symbol(f"n{name}") for each, name in zip(names.normals, names.coords, strict=True)
         }

@@ -129,14 +129,18 @@ def _exponential(x: Tensor, modes: Modes, term: int, axes: list[int]) -> Pair:
         return phase.cos(), phase.sin()
     rates, support = (t[..., term, :][..., axes].mT for t in (modes.rates, modes.support))
     growth = x @ rates - support.sum(-2, keepdim=True)
+    require_no_overflow(growth)
+    size = growth.exp()
+    return size * phase.cos(), size * phase.sin()
+
+
+def require_no_overflow(growth: Tensor) -> None:
     if growth.numel():
         require_in_range(
             growth.detach().amax() < _LARGEST_EXPONENT,
             "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a "
             "domain= that holds all inputs, or call initialize_from_data.",
         )
-    size = growth.exp()
-    return size * phase.cos(), size * phase.sin()
 
 
 def _product(first: Pair, second: Pair) -> Pair:

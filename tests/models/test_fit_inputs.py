@@ -9,7 +9,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_epgp import EPGPKernel, PDESystem, fit, systems
-from gpytorch_epgp.fitting import api
+from gpytorch_epgp import progress as progress_module
 from gpytorch_epgp.fitting.objective import Objective
 from tests.models.fields import heat_pulse, rmse
 
@@ -118,7 +118,7 @@ def test_the_progress_bar_waits_for_long_work(monkeypatch, capsys):
     ]
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     for delay, progress, is_terminal, is_shown in cases:
-        monkeypatch.setattr(api, "_QUIET_SECONDS", delay)
+        monkeypatch.setattr(progress_module, "_QUIET_SECONDS", delay)
         monkeypatch.setattr(sys.stderr, "isatty", lambda is_terminal=is_terminal: is_terminal)
         fit(EPGPKernel(HEAT), x, heat_pulse(x), progress=progress)
         assert ("fit:" in capsys.readouterr().err) == is_shown
