@@ -10,10 +10,9 @@ from scipy import optimize
 from gpytorch_epgp import PDESystem, fit
 from gpytorch_epgp.regions import Box, Slit
 
-from .. import problems
 from ..baselines.standards import williams_series
 from ..harness import Settings, Table, fitted, held_out_rmse, rmse, timed
-from ..problems import classics
+from ..problems import classics, measured
 from ..problems.measured import CRACK, read_columns
 
 _DALEM_RATE = 761.0  # m³/day
@@ -70,7 +69,7 @@ def crack(settings: Settings) -> Iterator[Table]:
         ["split", "fit", "Williams's series", "seconds"],
     )
     for seed in settings.seeds(4):
-        problem = problems.crack(settings.data, seed)
+        problem = measured.crack(settings.data, seed)
         low, high = problem.x_test.amin(0) - 10, problem.x_test.amax(0) + 10
         sheet = Box(x=(low[0], high[0]), y=(low[1], high[1]))
         slit = Slit([*CRACK, (float(high[0]) + 10, CRACK[-1][1])], name="crack")

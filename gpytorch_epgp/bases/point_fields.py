@@ -41,10 +41,11 @@ class PointField(nn.Module):
     ) -> None:
         super().__init__()
         names, params = system.names, [sp.Symbol(name) for name in system.params]
-        self.time: Any = names.time
+        time: Any = names.time
+        self.time = time
         self.is_instant = source.is_instant
         self.is_switched = source.start is not None
-        self.columns = [axis for axis, _ in source.places] + [self.time] * self.is_switched
+        self.columns: list[int] = [axis for axis, _ in source.places] + [self.time] * self.is_switched
         frequencies = [system.frequencies[axis] for axis in self.columns]
         fixed = {each: sp.S.Zero for each in system.frequencies if each not in frequencies}
         if self.time is not None and not self.is_switched:

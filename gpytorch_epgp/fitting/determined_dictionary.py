@@ -26,6 +26,7 @@ class DeterminedDictionary(Dictionary):
     """Its mean is solved anew for each value of the parameters."""
 
     kernel: ResponseKernel
+    tolerance = 0.01  # No draw blurs the optimum, so a loose end would be the largest error.
 
     def __init__(self, field: Determined, kernel: ResponseKernel, request: Request) -> None:
         share_parameters(field.kernel, kernel)

@@ -37,10 +37,12 @@ class Dictionary:
     Attributes:
         given: The conditions that the last draw does not meet by itself.
         is_settled: Whether `refine` has found the last draw fine enough.
+        tolerance: Newton steps go on at least while they gain so many nats.
     """
 
     given: Given | None = None
     is_settled = True
+    tolerance = math.inf
 
     def __init__(
         self, kernel: MeasureKernel, mean: SolutionMean, task: Task, lines: Sequence[Lines] = ()

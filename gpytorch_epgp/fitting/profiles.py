@@ -15,6 +15,7 @@ _LONGEST_STRIDE, _STRIDES = 1.5, 4
 _EDGE = 2.0  # In nats: the rise of the loss at two standard errors.
 _SKEW = 1.2  # A profile no wider than this times its parabola is only skewed by the logarithm.
 _STEPS, _TOLERANCE = 6, 0.2
+_RESTART = 16.0  # In standard errors.
 _OPEN = 1e4  # The standard error of a raw parameter whose profile has no edge.
 
 
@@ -30,8 +31,12 @@ def profiles(optimum: Optimum) -> Profiles:
     covariance, lowest = optimum.parameter_covariance(), optimum
     errors = covariance.diagonal().sqrt()
     widened = errors.clone()
-    for number, error in enumerate(errors.tolist()):
+    params = optimum.evidence.params
+    for number, (name, error) in enumerate(zip(params.trainable(), errors.tolist(), strict=True)):
         place = len(optimum.hessian) - len(errors) + number
+        for sign in (-1, 1) if name in params.places else ():
+            met = _restarted(optimum, place, sign * min(_RESTART * error, _LONGEST_STRIDE))
+            lowest = min(lowest, met, key=lambda each: each.point.loss)
         for sign in (-1, 1) if error > _WELL_KNOWN else ():
             edge, met = _walk(optimum, place, sign * min(2 * error, _LONGEST_STRIDE))
             if edge / 2 > _SKEW * error:
@@ -40,6 +45,15 @@ def profiles(optimum: Optimum) -> Profiles:
     optimum.evidence.assign(optimum.point.vector)
     factors = widened / errors
     return Profiles(covariance * factors.outer(factors), lowest)
+
+
+def _restarted(optimum: Optimum, place: int, stride: float) -> Optimum:
+    """The optimum from further off. A source that is beside a reading has one on each side of it."""
+    vector = optimum.point.vector.clone()
+    vector[place] += stride
+    with contextlib.suppress(RuntimeError):
+        return minimise(optimum.evidence, optimum.evidence.assign(vector), 2 * _STEPS, _TOLERANCE)
+    return optimum
 
 
 def _walk(optimum: Optimum, place: int, stride: float) -> tuple[float, Optimum]:

@@ -107,7 +107,7 @@ class Search:
             if is_falling and (self._has_room() or rows <= _ROUNDS[0][0]):
                 self._go_on(task.data, _most_features(rows))
         self._settle(_most_features(rows))
-        covariance = self._parameter_covariance()
+        covariance = self._parameter_covariance() * self._student_factor()
         (dictionary, _, optimum), noise = self.last, self.point.noise[: len(task.sizes)]
         mean = dictionary.finish(optimum, covariance, _most_features(rows))
         return Fitted(
@@ -131,6 +131,11 @@ class Search:
             self._go_on(self.data, most)
             self._settle(most)
         return profiles(self.last.optimum).covariance
+
+    def _student_factor(self) -> float:
+        """By this a noise that is learned from the same few readings raises the parameters' variances."""
+        count, fitted = len(self.data.values), len(self.kernel.params.trainable())
+        return 1.0 if self.task.known_noise is not None else count / max(count - fitted - 2, 1)
 
     def _go_on(self, data: Observations, most_features: float) -> None:
         self.last = self._round(self.last.dictionary, self.last.optimum.log_noise, data, most_features)
@@ -177,7 +182,7 @@ class Search:
         count = len(rows) + (0 if given is None else min(given.num_rows, width) // 2)
         work = min(count, width) ** 2 * (max(count, width) if parameters else width)
         steps = min(max(int(_ROUND_WORK / work), _STEPS[0]), _STEPS[1])
-        optimum = minimise(evidence, log_noise, steps, tolerance)
+        optimum = minimise(evidence, log_noise, steps, min(tolerance, dictionary.tolerance))
         dictionary.refine(optimum)
         return Round(dictionary, data, optimum)
 

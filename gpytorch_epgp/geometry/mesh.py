@@ -16,6 +16,7 @@ from .patches import Patch, find_patches
 from .regularity import least_regularity
 from .spots import find_spots
 
+_ANCHORS_AT_ONCE = 16  # Their distances to the outline stay in the cache.
 _DEPTH = 2.0  # A pole lies this many of its cell's sizes away, where the outside has room.
 _LEAF_DEPTH = 4.0  # The same without the poles of coarser cells.
 _DEEPEST = 100.0  # In the region's lengths.
@@ -311,10 +312,10 @@ class Mesh:
 def _reach(anchors: ndarray, normals: ndarray, outline: ndarray, hair: float) -> ndarray:
     """The radius of the largest ball that touches the boundary at each anchor, and holds none of it."""
     reach = np.empty(len(anchors))
-    for start in range(0, len(anchors), 256):
-        rows = slice(start, start + 256)
-        offsets = outline - anchors[rows, None]
-        heights = np.einsum("amk,ak->am", offsets, normals[rows])
-        radii = np.square(offsets).sum(-1) / np.maximum(2 * heights, hair)
+    for start in range(0, len(anchors), _ANCHORS_AT_ONCE):
+        rows = slice(start, start + _ANCHORS_AT_ONCE)
+        offsets = [along - anchors[rows, axis, None] for axis, along in enumerate(outline.T.copy())]
+        heights = sum(along * normals[rows, axis, None] for axis, along in enumerate(offsets))
+        radii = sum(along * along for along in offsets) / np.maximum(2 * heights, hair)
         reach[rows] = np.where(heights > hair, radii, 1e100).min(1)
     return reach

@@ -14,6 +14,8 @@ from .strategy import SumKernel
 
 def solution_kernels(kernel: Kernel) -> list[SolutionKernel]:
     """The EPGP and S-EPGP kernels in `kernel`, which may be a scaled kernel, a sum or a product."""
+    if isinstance(kernel, SolutionKernel):
+        return [kernel]
     found = [module for module in kernel.modules() if isinstance(module, SolutionKernel)]
     if not found:
         raise TypeError(

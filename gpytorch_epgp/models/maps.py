@@ -18,7 +18,7 @@ from ..spectral.features import OutOfRangeError
 from ..spectral.lattice import Lattice, lattice_of
 
 _CHUNK_ENTRIES, _LEAST_POINTS = 2**18, 192
-_MANY_POINTS = 4096  # From so many on, error bars are found to 1% and not to rounding.
+MANY_POINTS = 4096  # From so many on, error bars are found to 1% and not to rounding.
 _VARIANCE_TOLERANCE = 0.015
 
 
@@ -26,6 +26,8 @@ def has_weights(model: Any) -> bool:
     """Whether the field of a `FieldGP` is its `SolutionMean` and a weighted sum of its kernel's features."""
     kernel, mean = model.covar_module, model.mean_module
     if not isinstance(kernel, SolutionKernel) or (isinstance(kernel, EPGPKernel) and kernel.has_closed_form):
+        return False
+    if kernel.batch_shape or model.train_inputs[0].dim() > 2:
         return False
     is_plain = type(mean) is SolutionMean and mean.kernel is kernel
     return is_plain and model.noise.dtype == torch.float64 and bool((model.noise > 0).all())
@@ -49,7 +51,7 @@ class FieldMap:
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The means and the variances, which include the uncertainty of learned parameters."""
-        is_many = len(points) >= _MANY_POINTS
+        is_many = len(points) >= MANY_POINTS
         lattice = lattice_of(points) if is_many else None
         variances = self._interpolated(points) if is_many and self.field.is_smooth else None
         if variances is None:

@@ -81,8 +81,8 @@ def pde_residual(model_or_function: Any, x: Any, system: PDESystem | None = None
     places = torch.cat(order).argsort()
     values, largest, levels = (torch.cat(parts, -2)[:, places] for parts in zip(*chunks, strict=True))
     absolute = values.abs().amax(-2)
-    size = largest.amax(-2).maximum(_least_size(system, params, levels, x))
-    relative = torch.where(absolute == 0, 0.0, absolute / size)
+    scale = largest.amax(-2).maximum(_least_size(system, params, levels, x))
+    relative = torch.where(absolute == 0, 0.0, absolute / scale)
     return Residual(absolute.amax(0), relative.amax(0), values.squeeze(0))
 
 

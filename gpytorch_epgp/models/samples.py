@@ -15,8 +15,9 @@ from linear_operator import to_dense
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor, nn
 
-from ..bases.feature_map import STREAMING_SIZE, Basis
-from ..internals import memoised
+from ..bases.feature_map import STREAMING_SIZE, Basis, is_node_major
+from ..bases.sums import weighted_sum
+from ..internals import is_transformed, memoised
 from ..kernels import EPGPKernel, SensorKernel, SolutionKernel, SolutionMean
 from ..kernels.composite import scaled_terms
 from ..kernels.options import positive_count
@@ -28,6 +29,8 @@ from ..observations.sensor_columns import SensorColumns
 from ..observations.sensor_reading import sensor_rows
 from ..observations.sensors import Sensors
 from ..observations.tables import PointReader
+from ..spectral.lattice import lattice_of
+from .maps import MANY_POINTS
 
 
 class FunctionSamples(nn.Module):
@@ -93,6 +96,8 @@ class FunctionSamples(nn.Module):
 
     def centred(self, x: Tensor) -> Tensor:
         """The samples less their mean: (..., rows, samples)."""
+        if (summed := self._on_grid(x)) is not None:
+            return summed
         # Pieces too small to be streamed can be differentiated to any order.
         width = self.weights.shape[-2] + (0 if self.coefficients is None else 4 * self.coefficients.shape[-2])
         pieces = []
@@ -102,6 +107,21 @@ class FunctionSamples(nn.Module):
                 values = values + self._with_centres(piece) @ self.coefficients
             pieces.append(values)
         return torch.cat(pieces, -2)
+
+    def _on_grid(self, x: Tensor) -> Tensor | None:
+        """`centred` by the quick way, if the inputs are a large grid of points that needs no gradient."""
+        kernel = self.kernel
+        if not isinstance(kernel, SolutionKernel) or not self.is_finite or self.coefficients is not None:
+            return None
+        if kernel.columns.indexed or kernel.active_dims is not None or x.requires_grad or is_transformed():
+            return None
+        if x.dim() != 2 or self.weights.dim() != 2 or len(x) < MANY_POINTS:
+            return None
+        if (lattice := lattice_of(kernel.checked(x))) is None:
+            return None
+        bases = self.bases(kernel)
+        by_node = is_node_major(bases, kernel.columns)
+        return weighted_sum(bases, self.weights, by_node, x, lattice).flatten(0, 1)
 
     def features(self, x: Tensor) -> Tensor:
         """Phi (..., rows, F): the kernel's own root, or else a quadrature of its measure."""

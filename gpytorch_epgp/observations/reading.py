@@ -25,6 +25,8 @@ from .sensors import Sensors
 from .tables import Grid, PointReader
 from .values import ValueReader
 
+_POINTS_AT_ONCE = 2**18
+
 
 class Data(NamedTuple):
     """What a user passed, as it was understood.
@@ -244,7 +246,9 @@ def check_inside(points: Tensor, system: PDESystem, what: str, remedy: str = "")
     if system.region is None or points.is_meta or is_transformed():
         return
     flat = points.detach().reshape(-1, len(system.coords)).cpu().numpy()
-    if len(outside := (~system.region.contains(flat, system.coords)).nonzero()[0]):
+    blocks = np.array_split(flat, len(flat) // _POINTS_AT_ONCE + 1)
+    is_inside = np.concatenate([system.region.contains(block, system.coords) for block in blocks])
+    if len(outside := (~is_inside).nonzero()[0]):
         raise ValueError(
             f"{len(outside)} of the {len(flat)} {what} lie outside the region {system.region}, the first in "
             f"row {outside[0]}, at ({', '.join(system.coords)}) = {point_text(flat[outside[0]])}. Check the "

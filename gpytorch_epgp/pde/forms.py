@@ -99,7 +99,8 @@ def conjugate(value: Expr) -> Expr:
 
 def rationalise(value: Expr) -> Expr:
     """The value in lowest terms, with irrational numbers replaced by rationals of float accuracy."""
-    return sympy.cancel(_rounded(value))
+    value = _rounded(value)
+    return value if value.is_Atom else sympy.cancel(value)
 
 
 def _rounded(value: Expr) -> Expr:

@@ -19,7 +19,7 @@ def diagnostics(model: FieldGP, coords: str | Sequence[str] | None = None) -> Fi
     """Held-out predictions against the measurements, and their errors in space, with a row for each output.
 
     Errors are in units of their own deviations. A sound fit shows dots on the diagonal, and colours without
-    a pattern. Outliers are ringed.
+    a pattern. Outliers are ringed, and crosses mark those that the fit left out.
 
     Args:
         model: A model from `fit`.
@@ -38,7 +38,8 @@ def diagnostics(model: FieldGP, coords: str | Sequence[str] | None = None) -> Fi
     if not len(report.rows):
         raise ValueError("This model has no measurements to hold out. Its checks are in model.summary().")
     known, rows = model.columns.coords, report.rows.cpu().numpy()
-    points = model.measured.coordinates.cpu().numpy()[rows * model.columns.parts]
+    everywhere = model.measured.coordinates.cpu().numpy()[:: model.columns.parts]
+    points, left_out = everywhere[rows], everywhere[np.setdiff1d(report.outliers, rows).astype(int)]
     names = one_or_two_coords(coords, known, np.ptp(points, axis=0))
     outputs, measured, predicted, deviations = (
         each.cpu().numpy() for each in (report.outputs, report.measured, report.predicted, report.deviations)
@@ -68,4 +69,7 @@ def diagnostics(model: FieldGP, coords: str | Sequence[str] | None = None) -> Fi
         )
         for ax, (across, up) in ((left, (measured, predicted)), (right, places)):
             ax.scatter(across[own & ringed], up[own & ringed], s=140, facecolors="none", edgecolors="black")
+        if len(left_out):
+            crosses = [on_axis(left_out[:, known.index(each)], each, model.system) for each in names]
+            right.plot(*[*crosses, np.zeros(len(left_out))][:2], "kx", markersize=10)
     return figure

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..kernels import SolutionKernel
 from ..models import FieldGP
+from ..models.maps import has_weights
 from ..observations.tables import PointReader
 from ..tables.dates import is_date, nanoseconds
 from .canvas import dated_axis, on_axis
@@ -154,10 +155,11 @@ class Slice:
                 f"This slice lies wholly outside the region {self.region}. Change at= or limits=."
             )
         with _evaluating(self.model):
-            pieces = [
-                self._moments(piece, outputs, spread)
-                for piece in flat[inside].split(_ROWS_AT_ONCE // len(outputs))
-            ]
+            if isinstance(self.model, FieldGP) and has_weights(self.model):
+                pieces = [self._map(flat[inside], outputs, spread)]
+            else:
+                chunks = flat[inside].split(_ROWS_AT_ONCE // len(outputs))
+                pieces = [self._moments(chunk, outputs, spread) for chunk in chunks]
         moments = np.full((len(pieces[0]), len(outputs), len(flat)), np.nan)
         moments[..., inside] = [torch.cat(each).T.cpu().numpy() for each in zip(*pieces, strict=True)]
         mean, *rest = moments.reshape(-1, len(outputs), *points.shape[:-2], *self.shape)
@@ -180,6 +182,11 @@ class Slice:
             depth = depth if depth.max() > 0 else is_inside - 0.5
             ticks = [on_axis(own, name, self.system) for name, own in zip(self.ticks, ticks, strict=True)]
             ax.contour(*ticks, depth.reshape(_OUTLINE_POINTS, -1), [0], colors="black", linewidths=1)
+
+    def _map(self, x: Tensor, outputs: Sequence[str], spread: bool) -> list[Tensor]:
+        """`_moments` by the quick way."""
+        found = self.model.mean_and_std(x, outputs) if spread else [self.model.predict_mean(x, outputs)]
+        return [torch.from_numpy(each).view(len(x), -1) for each in found]
 
     def _moments(self, x: Tensor, outputs: Sequence[str], spread: bool) -> list[Tensor]:
         """The mean, and the deviation if it is wanted and there is one: each (N, outputs)."""

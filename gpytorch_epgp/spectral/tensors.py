@@ -29,7 +29,7 @@ def resize_buffers(module: nn.Module, names: Sequence[str], state: Mapping[str, 
 
 def nonzero(values: Tensor) -> Tensor:
     """`values` with ones for its zeros, so that dividing by it leaves no NaN in any gradient."""
-    return torch.where(values == 0, torch.ones_like(values), values)
+    return values.masked_fill(values == 0, 1)
 
 
 def safe_sqrt(values: Tensor) -> Tensor:

@@ -152,7 +152,7 @@ def test_foreign_damaged_and_newer_files(path):
         (model, "never loaded"),
         (model.state_dict(), "not written by"),
         (torch.zeros(3), "not written by"),
-        (content | {"format": 7}, "format 7.*Upgrade"),
+        (content | {"format": 8}, "format 8.*Upgrade"),
         (content | {"state": {}}, "damaged"),
         (content | {"kernel": content["kernel"] | {"type": "Other"}}, "damaged"),
         (content | {"probe": [content["probe"][0], 2 * content["probe"][1]]}, "Fit the model again"),
@@ -187,7 +187,7 @@ FITS = MAKER["problems"]()
 
 RECORDS = {
     (version, name): record
-    for version in (1, 2, 3, 4, 5, 6)
+    for version in range(1, 8)
     for file in sorted(STORED.glob(f"format{version}_fits*.pt"))
     for name, record in torch.load(file).items()
 }
@@ -205,6 +205,7 @@ def test_a_stored_fit_opens_as_a_file_a_pickle_and_a_state(version, name):
         close(model(record["new"]).variance, record["variance"], 1e-6)
         if model is not refitted:
             close(model.predict(record["new"], "u_x").variance, record["slope_variance"], 1e-5)
+        close(torch.as_tensor(model.predict_mean(record["new"])), record["mean"], 1e-7)
         assert model.sample_functions(2)(record["new"]).shape == (2, 4)
 
 

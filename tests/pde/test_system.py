@@ -128,7 +128,7 @@ def test_version_1_stays_readable():
     system = PDESystem.from_dict(stored)
     assert system.matrix == Matrix([[t - k * x**2 + Rational(1, 3)]])
     assert system.to_dict() == stored
-    for change in ({"version": 4}, {"params": {"k": "print(1)", "h": "1"}}, {"matrix": [["x"]]}, {"x": 1}):
+    for change in ({"version": 5}, {"params": {"k": "print(1)", "h": "1"}}, {"matrix": [["x"]]}, {"x": 1}):
         with pytest.raises(EquationError):
             PDESystem.from_dict(stored | change)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy import cos, exp, pi
 from scipy import special
 
-from gpytorch_epgp import ConditionWarning, FitWarning, PDESystem, fit
+from gpytorch_epgp import FitWarning, PDESystem, fit
 from gpytorch_epgp.regions import Ball, Box, Polygon
 from tests.regions.helpers import L_SHAPE
 
@@ -81,15 +81,15 @@ def test_a_hot_cylinder_in_a_flow_has_a_wake():
     assert model.mean_and_std(points)[0] == pytest.approx(series, abs=1e-4)
 
 
-def test_a_well_that_starts_suddenly_follows_theis_and_warns_of_its_start():
+def test_a_well_that_starts_suddenly_follows_theis():
     known = ["1e-2*s_n = 0.02/(2*pi*0.15) on boundary", "s = 0 at t = 0"]
     aquifer = Box(t=(0, 86400)) - Ball(x=0, y=0, radius=0.15)
     system = PDESystem("1e-4*s_t = 1e-2*Δs", "x y t", "s", conditions=known, region=aquifer)
-    with pytest.warns(ConditionWarning):
-        model = fit(system, domain={"x": (-300, 300), "y": (-300, 300)})
+    model = fit(system, domain={"x": (-300, 300), "y": (-300, 300)})
+    assert all(check.passed for check in model.report.checks)
     times = np.array([600, 86400])
     mean, _ = model.mean_and_std({"x": 30, "y": 0, "t": times})
-    assert mean == pytest.approx(0.02 / (4 * pi * 1e-2) * special.exp1(30**2 / 400 / times), rel=0.05)
+    assert mean == pytest.approx(0.02 / (4 * pi * 1e-2) * special.exp1(30**2 / 400 / times), rel=1e-4)
 
 
 def test_a_strict_limit_leaves_out_the_end_faces_of_cooks_membrane():

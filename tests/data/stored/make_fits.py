@@ -22,6 +22,11 @@ def problems():
     hole = Ball(x=0.5, y=0.5, radius=0.05)
     uneven = {"noise_std": [1e-3, 3e-3] * 15}
     charged = systems.laplace(2, region=Box() - hole, conditions="integral(u_n) = 0 on holes")
+    foam = {Box(x=(0.5, 1), name="foam"): {"k": 4}}
+    layered = PDESystem("u_t = (k*u_x)_x", "x t", "u", {"k": 1}, region=Box(x=(0, 1)), materials=foam)
+    coarse = {"tolerance": 0.1}  # It keeps the files small.
+    level = ["u = 1 at t = 0", "u_n + 1e4*u = 0 at x = 0"]
+    quenched = systems.heat(1, kappa=0.1, region=Box(x=(0, None), t=(0, 1)), conditions=level)
     return {
         "plume": (systems.heat(1, kappa=0.2), {"learn": ["kappa"]}, plume),
         "charge": (systems.laplace(2), {}, lambda x, y: ((x - 0.3) ** 2 + (y - 1.2) ** 2).log()),
@@ -38,7 +43,15 @@ def problems():
         "sensed": (charged, {}, dipole),  # Format 5, read by the sensors of `inputs`.
         "bent": (systems.laplace(2), {"discrepancy": True}, lambda x, y: x * y + 0.1 * x**4),  # Format 6.
         "biased": (systems.heat(1, kappa=0.1), {}, biased),  # Format 6, at the fixed sensors of `inputs`.
+        "layered": (layered, coarse, lambda x, t: x.clamp(max=0.5) + x.clamp(min=0.5) / 4),  # Format 7.
+        "pumped": (PDESystem("Δu = delta(x - 0.5, y - 0.5)", "x y"), {}, pumped),
+        "round": (PDESystem("u_t = u_xx + u_x/x", "x t"), coarse, lambda x, t: x**2 + 4 * t),
+        "quenched": (quenched, {}, lambda x, t: (x / (0.4 * t).sqrt()).erf()),
     }
+
+
+def pumped(x, y):
+    return x + torch.hypot(x - 0.5, y - 0.5).log() / (2 * torch.pi)
 
 
 def inputs(name, x):
