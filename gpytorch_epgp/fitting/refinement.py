@@ -75,6 +75,14 @@ class Problem:
         return gram(self.rows.matrix)
 
     @cached_property
+    def compressed(self) -> tuple[Tensor, Tensor]:
+        """At most F + 1 rows and targets with the same misfits, which make each further solution cheap."""
+        table = torch.column_stack([self.rows.matrix, self.rows.targets])
+        if len(table) > table.shape[1]:
+            table = torch.linalg.qr(table, "r").R
+        return table[:, :-1], table[:, -1]
+
+    @cached_property
     def rounding(self) -> float:
         """The noise that rounding in the Gram matrix amounts to."""
         deviations = self.variances.sqrt()
@@ -85,11 +93,11 @@ class Problem:
         """By Cholesky if that resolves `noise`, and else by QR. If that is too much work, at more noise."""
         rows, by_qr = self.rows, self.can_afford_qr and (not self.is_large or noise < self.rounding)
         noise = noise if by_qr else max(noise, self.rounding)
-        arguments = (rows.matrix, rows.targets, self.variances, self.variances.new_tensor([noise**2]))
+        prior = (self.variances, self.variances.new_tensor([noise**2]))
         if by_qr:
-            ridge = Ridge(*arguments, max_condition=0, by_features=True)
+            ridge = Ridge(*self.compressed, *prior, max_condition=0, by_features=True)
         else:
-            ridge = Ridge(*arguments, self.gram / noise**2, max_condition=math.inf, by_features=True)
+            ridge = Ridge(rows.matrix, rows.targets, *prior, self.gram / noise**2, math.inf, by_features=True)
         weights = ridge.corrected_weights(0 if by_qr else _CORRECTIONS) * ridge.deviations
         return Solution(ridge, weights, noise, rows.misfit(weights))
 
