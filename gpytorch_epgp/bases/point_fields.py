@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ from ..spectral.symmetry import Mirror
 # A switched source is a sum of pulses, at the ages age / (1 + exp(-v)) for even steps of v in this range.
 _AGE_RANGE, _AGE_STEP, _DRIFTING_STEP = (-42.0, 26.0), 0.4, 0.08
 _CHUNK_ENTRIES = 2**17
+_BESIDE = 1e-5  # As a share of the region.
 
 
 class PointField(nn.Module):
@@ -132,12 +134,36 @@ class PointField(nn.Module):
 
 
 def can_reflect(system: PDESystem, mirrors: Sequence[Mirror]) -> bool:
-    """Whether each source lies off each mirror. A line that passes through one has no image in it."""
-    for source, mirror in itertools.product(system.point_sources, mirrors):
-        place = dict(source.places).get(mirror.axis)
-        if place is None or float(place.xreplace(system.names.point)) == mirror.position:
-            return False
-    return True
+    """Whether each source has an image in each mirror. A line that passes through one has none."""
+    pairs = itertools.product(system.point_sources, mirrors)
+    return all(mirror.axis in dict(source.places) for source, mirror in pairs)
+
+
+def source_places(system: PDESystem) -> list[dict[int, float]]:
+    """Where each source is, by the axes that it names."""
+    point = system.names.point
+    return [{axis: float(at.xreplace(point)) for axis, at in each.places} for each in system.point_sources]
+
+
+def check_off_boundary(system: PDESystem, mirrors: Sequence[Mirror]) -> None:
+    """Only a part of a source on the boundary would enter the region. Its image in a mirror is the rest."""
+    space = [axis for axis in range(len(system.coords)) if axis != system.names.time]
+    for place in source_places(system) if system.region is not None and system.conditions else ():
+        if set(place) != set(space):
+            continue
+        assert system.region is not None
+        bounds = system.region.bounds()
+        ends = np.array([bounds.get(name, (-math.inf, math.inf)) for name in system.coords])
+        point = np.array([place.get(axis, np.clip(0.0, *own)) for axis, own in enumerate(ends)])
+        size = max(np.abs(ends[space][np.isfinite(ends[space])]).max(initial=0), np.abs(point[space]).max())
+        free = [axis for axis in space if (axis, place[axis]) not in [(m.axis, m.position) for m in mirrors]]
+        steps = _BESIDE * (size or 1.0) * np.eye(len(point))[free]
+        is_inside = system.region.contains(np.vstack([point, point + steps, point - steps]), system.coords)
+        if is_inside[0] and not is_inside.all():
+            raise EquationError(
+                f"The source at {tuple(place.values())} lies on the boundary, so it is unclear how much of "
+                "it enters the region. Move it inside a little, or state it as a flux on a small patch."
+            )
 
 
 def _as_complex(

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from ..bases.families import exceptional_ideals
-from ..bases.point_fields import can_reflect
+from ..bases.point_fields import can_reflect, source_places
 from ..geometry import Layout, core_box, open_sides
 from ..geometry.regularity import least_regularity
 from ..kernels import RegionKernel
@@ -113,7 +113,8 @@ def _most_walls(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
 def mirror_planes(system: PDESystem, planes: Sequence[Plane]) -> list[Plane]:
     """Those of `planes`, at most one across each axis, in which sources can have images."""
     kept: list[Plane] = []
-    for plane in planes:
+    occupied = {each for place in source_places(system) for each in place.items()}
+    for plane in sorted(planes, key=lambda plane: plane not in occupied):
         if all(axis != plane[0] for axis, _ in kept) and not exceptional_ideals(system.relaxed([plane])):
             with contextlib.suppress(ConditionError):
                 mirrors = _builder(system, [*kept, plane]).boundary.mirrors

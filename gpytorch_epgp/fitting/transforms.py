@@ -16,6 +16,7 @@ from ..geometry.regularity import COARSE
 from ..geometry.switches import switching_times
 from ..kernels import ResponseKernel, SolutionMean
 from ..kernels.mean import point_fields
+from ..linalg.dense import require_finite
 from ..observations.conditions import condition_rows
 from ..observations.rows import Rows
 from ..pde import PDESystem
@@ -127,6 +128,7 @@ class Transforms:
         right = torch.cat(targets, -1) * factors.unsqueeze(-1)
         matrix = torch.cat([self._of_poles(each, forcing.rows) for each in poles], -1) * factors.unsqueeze(-1)
 
+        require_finite(matrix.abs())
         sizes, count = nonzero(matrix.norm(dim=1, keepdim=True)), matrix.shape[-1]
         ridge = torch.full_like(matrix[:, 0], _RIDGE).diag_embed()
         padded = nn.functional.pad(right, (0, 0, 0, count))

@@ -52,10 +52,10 @@ class Extent:
                 layout.window[:, axis] = self.limits[:, axis]
 
     def portions(self, times: tuple[float, float]) -> list[Portion]:
-        """Those of the boundary; or if there are none, those of the cut through the region."""
+        """Those of the boundary; or if there are none but slits, those of the cut through the region."""
         layout, place = self.layout, self.condition.place
         found = self._kept(patches_under(layout, self.condition), times, is_cut=False)
-        if not found and place.part is None:
+        if all(each.face.kind == "slit" for each in found) and place.part is None:  # A cut goes past a slit.
             found = self._kept([Patch(face, []) for face in self._cuts()], times, is_cut=True)
         if not found:
             raise ValueError(f'The place of "{self.condition.text}" is no part of {layout.region}.')

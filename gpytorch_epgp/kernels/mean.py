@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..algebra import position_symbols
 from ..bases.constants import constant_solutions
-from ..bases.point_fields import PointField, can_reflect
+from ..bases.point_fields import PointField, can_reflect, check_off_boundary
 from ..guards import checks_together
 from ..observations.measurements import Observations
 from ..observations.sensor_columns import SensorColumns
@@ -174,6 +174,7 @@ def point_fields(kernel: SolutionKernel, is_transformed: bool = False) -> list[P
         raise EquationError(
             "The field of a point source meets only walls that reflect it. Use fit(system, ...)."
         )
+    check_off_boundary(system, mirrors)
     return [
         PointField(system, source, kernel.output_matrix, mirrors, is_transformed)
         for source in system.point_sources

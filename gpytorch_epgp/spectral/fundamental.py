@@ -24,6 +24,7 @@ from ..algebra import Source
 from .macdonald import scaled_macdonald
 from .polynomials import Powers, RationalFunctions, lowered, terms_of
 from .symmetry import Mirror
+from .tensors import exponential
 
 _LEAST_SQUARE = 1e-80
 _ABSORPTION = 1e-9  # A little of it says which way a wave runs.
@@ -112,7 +113,8 @@ class Fundamental(nn.Module):
                 2 * planes[k] - c if k in planes else c for k, c in enumerate(x.unsqueeze(-2).unbind(-1))
             ]
             values, exponents = self.applied(table, columns, nodes, params, length)
-            values = values if exponents is None else values * (exponents - shifts).exp()[..., None, None, :]
+            if exponents is not None:
+                values = values * exponential(exponents - shifts)[..., None, None, :]
             total = values if total is None else total + values
         assert total is not None
         return total

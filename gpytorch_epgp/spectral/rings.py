@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from ..pde.radial import Radius
 from .fundamental import Fundamental, OutputTable
 from .round_functions import round_derivatives
+from .tensors import exponential
 
+_DECAYED = 36.0  # In e-folds.
 _SHARES, _WEIGHTS = (
     (each + offset) / 2 for each, offset in zip(np.polynomial.legendre.leggauss(36), (1, 0), strict=True)
 )
@@ -32,12 +34,38 @@ class Ring(Fundamental):
     def applied(
         self, table: OutputTable, columns: Sequence[Tensor], nodes: Tensor, params: Tensor, length: Tensor
     ) -> tuple[Tensor, Tensor | None]:
-        axis, hidden = self.radius.axis, self.radius.dimension - 1
+        hidden = self.radius.dimension - 1
         size = len(self.space) - hidden
-        own, ring = columns[axis], nodes[..., self.space.index(axis)]
         if size == 1 and self.is_screened and self.power == 1 and not self.is_pulse:
             return self._in_closed_form(table, columns, nodes, params)
         nodes = torch.cat([nodes[..., :size], nn.functional.pad(nodes[..., size:], (hidden, 0))], -1)
+        are_pairs = columns[0].dim() == nodes.dim() == 2 and params.dim() == 1 and columns[0].numel() > 0
+        if self.is_screened and not self.is_pulse and are_pairs:
+            return self._where_near(table, columns, nodes, params, length)
+        return self._mean(table, columns, nodes, params, length)
+
+    def _where_near(
+        self, table: OutputTable, columns: Sequence[Tensor], nodes: Tensor, params: Tensor, length: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`_mean`, but zero where a screened source has decayed to rounding. That is mostly everywhere."""
+        in_plane = [*columns, *[torch.zeros_like(columns[0])] * (self.radius.dimension - 1)]
+        values, exponents = super().applied(table, in_plane, nodes, params, length)
+        assert exponents is not None
+        decays = exponents.real.detach()
+        points, rings = (decays > decays.amax(0) - _DECAYED).nonzero().T
+        pairs = [column.expand_as(decays)[points, rings].unsqueeze(0) for column in columns]
+        means, nearest = self._mean(table, pairs, nodes[rings], params, length)
+        assert nearest is not None
+        whole = torch.zeros_like(values).movedim(-1, 1).index_put((points, rings), means[0].movedim(-1, 0))
+        return whole.movedim(1, -1), decays.index_put((points, rings), nearest[0])
+
+    def _mean(
+        self, table: OutputTable, columns: Sequence[Tensor], nodes: Tensor, params: Tensor, length: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """That over each ring, for `nodes` that have the hidden coordinates."""
+        axis, hidden = self.radius.axis, self.radius.dimension - 1
+        size = len(self.space) - hidden
+        own, ring = columns[axis], nodes[..., self.space.index(axis)]
         with torch.no_grad():
             width = self._width(columns, nodes, params, size)
             narrowness = (width / (own * ring).abs().sqrt()).clamp(1e-14, 1e3)
@@ -54,7 +82,7 @@ class Ring(Fundamental):
             return (values * weights[..., None, None, :]).sum(0), None
         exponents = exponents.expand(*weights.shape)
         nearest = exponents.real.amax(0).detach()
-        return (values * (weights * (exponents - nearest).exp())[..., None, None, :]).sum(0), nearest
+        return (values * (weights * exponential(exponents - nearest))[..., None, None, :]).sum(0), nearest
 
     def _in_closed_form(
         self, table: OutputTable, columns: Sequence[Tensor], nodes: Tensor, params: Tensor
@@ -73,7 +101,10 @@ class Ring(Fundamental):
             sum((next(weights) * derivatives[powers[0]] for powers in own), zero) for own in table.orders
         ]
         values = torch.stack(entries, -2).unflatten(-2, table.shape)
-        exponents = shifts if self.time is None else shifts + rates * (columns[self.time] - nodes[..., 1])
+        # Counted from the ring, they stay in range when a parameter changes.
+        exponents = -(radii - nodes[..., 0]).abs().detach() * root.real.detach()
+        if self.time is not None:
+            exponents = exponents + rates * (columns[self.time] - nodes[..., 1])
         return values.real if self.is_real else values, exponents
 
     def _width(self, columns: Sequence[Tensor], nodes: Tensor, params: Tensor, size: int) -> Tensor:

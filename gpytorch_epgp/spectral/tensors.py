@@ -32,6 +32,14 @@ def nonzero(values: Tensor) -> Tensor:
     return values.masked_fill(values == 0, 1)
 
 
+def exponential(values: Tensor) -> Tensor:
+    """`values.exp()`. torch's own is several times slower for complex values."""
+    if not values.is_complex():
+        return values.exp()
+    size, phase = values.real.contiguous().exp(), values.imag.contiguous()
+    return torch.complex(size * phase.cos(), size * phase.sin())
+
+
 def safe_sqrt(values: Tensor) -> Tensor:
     """The square root, with gradient zero where the true one is infinite."""
     return torch.where(values == 0, torch.zeros_like(values), nonzero(values).sqrt())
