@@ -16,6 +16,7 @@ from . import (
     spectrum,
     speed,
     stress,
+    variational,
 )
 
 EXPERIMENTS = {
@@ -53,6 +54,8 @@ EXPERIMENTS = {
     "error_bars": beyond.error_bars,
     "measured": measured.measured,
     "maps": maps.maps,
+    "svgp_step": variational.svgp_step,
+    "svgp_error": variational.svgp_error,
     "solver": speed.solver,
     "step": speed.step,
     "million": scaling.million,

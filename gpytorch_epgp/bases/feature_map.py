@@ -46,10 +46,19 @@ class _Waves:
     layout: ModeLayout
 
     def __call__(self, x: Tensor, index: Tensor | None, origin: Tensor, *tensors: Tensor) -> Tensor:
-        return mode_features(x - origin, Modes(self.layout, *tensors), index)
+        return mode_features((x - origin).to(tensors[0].dtype), Modes(self.layout, *tensors), index)
 
     def unmixed(self, x: Tensor, origin: Tensor, *tensors: Tensor) -> Tensor:
-        return torch.stack(basis_functions(x - origin, Modes(self.layout, *tensors)), -1)
+        offsets = (x - origin).to(tensors[0].dtype)
+        return torch.stack(basis_functions(offsets, Modes(self.layout, *tensors)), -1)
+
+
+def in_single_precision(basis: Basis) -> Basis:
+    """Exponentials that are evaluated in float32, once the origin is subtracted. Other bases stay."""
+    if not isinstance(basis.evaluate, _Waves):
+        return basis
+    origin, *tensors = basis.tensors
+    return basis._replace(tensors=(origin, *(each.float() for each in tensors)))
 
 
 def wave_modes(basis: Basis) -> tuple[Tensor, Modes] | None:

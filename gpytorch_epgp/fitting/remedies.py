@@ -24,7 +24,7 @@ from .kernel_fit import KernelFit
 from .region_fit import RegionFit
 from .robust import train_robustly
 from .task import Fitted, Request, Tick
-from .widening import widened
+from .widening import widened, widened_toward
 
 # A richer model has learned its sizes from the held-out groups too, which flatters it where they are few.
 _CLEAR_GAIN = 2.0
@@ -195,6 +195,8 @@ class Training:
         do_matter = (offsets.amax(0) > rival.model.noise.sqrt()).any()
         if not (is_cured and are_small and do_matter and gain > 1):
             return outcome
+        if gain < _CLEAR_GAIN and self.may_widen:
+            rival = rival._replace(fitted=widened_toward(rival.fitted, outcome.fitted))
         return rival.noted(
             f"Each sensor has an offset of its own: a typical held-out sensor is then predicted {gain:.2g} "
             "times better. groups=False turns that off."

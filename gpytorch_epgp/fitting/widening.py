@@ -60,6 +60,14 @@ def widened(fitted: Fitted, data: Observations) -> tuple[Fitted, list[str]]:
     return fitted._replace(noise=excess * fitted.noise, covariance=covariance), notes
 
 
+def widened_toward(fitted: Fitted, rival: Fitted) -> Fitted:
+    """`fitted`, with parameters' errors that reach the values of a `rival` which the data do not rule out."""
+    ours, theirs = (solution_kernels(each.kernel)[0].params for each in (fitted, rival))
+    names = ours.fitted(len(fitted.covariance))
+    shift = fitted.covariance.new_tensor([(theirs.raw(name) - ours.raw(name)).item() for name in names])
+    return fitted._replace(covariance=fitted.covariance + shift.outer(shift))
+
+
 def _jackknife(model: FieldGP, data: Observations, groups: Tensor, number: int) -> float:
     """The jackknife's variance of the raw parameters along one of the model's steps, in squares of that.
 

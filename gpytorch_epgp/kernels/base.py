@@ -17,12 +17,13 @@ from linear_operator import LinearOperator, to_dense
 from torch import Tensor
 
 from ..bases.constants import constant_basis, constant_solutions
-from ..bases.feature_map import Basis, feature_root
+from ..bases.feature_map import Basis, feature_root, in_single_precision
 from ..bases.scales import Sizes, bounding_box, kind_responses, natural_sizes, output_squares
 from ..geometry import Layout
 from ..guards import checks_together, violated
 from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
+from ..linalg.lazy import sharing_features
 from ..observations.arrays import as_tensor
 from ..observations.columns import Columns, check_resolved
 from ..observations.measurements import Observations
@@ -316,6 +317,8 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
     def _low_rank(
         self, x1: Tensor, x2: Tensor, diag: bool, bases: Sequence[Basis]
     ) -> Tensor | LinearOperator:
+        if self._is_in_training_step and self._result_dtype(x1) == torch.float32:
+            bases = [in_single_precision(each) for each in bases]
         left = self.root(x1, bases)
         if x1 is x2:
             return LowRankOperator(left).diagonal() if diag else LowRankOperator(left)
@@ -333,7 +336,19 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         if diag and x1.dim() - 2 < len(self.batch_shape):
             # GPyTorch would take a batch of as many diagonals as points for a full matrix.
             x1 = x1.expand(*torch.broadcast_shapes(self.batch_shape, x1.shape[:-2]), *x1.shape[-2:])
-        return super().__call__(x1, x2, diag=diag, **params)
+        covariance = super().__call__(x1, x2, diag=diag, **params)
+        if self._is_in_training_step and not self.has_closed_form:
+            return sharing_features(covariance)
+        return covariance
+
+    @property
+    def _is_in_training_step(self) -> bool:
+        return self.training and torch.is_grad_enabled()
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether it is an exact integral. If not, the kernel has finite rank, and `features`."""
+        return False
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return self.columns.rows_per_input

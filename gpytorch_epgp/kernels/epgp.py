@@ -129,7 +129,6 @@ class EPGPKernel(SolutionKernel):
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether the integral is exact. If not, the kernel has finite rank, and `features`."""
         return self.integrals is not None
 
     @property

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..bases.feature_map import is_node_major, wave_modes
 from ..bases.sums import weighted_sum
-from ..kernels import EPGPKernel, SolutionKernel, SolutionMean
+from ..kernels import SolutionKernel, SolutionMean
 from ..linalg.interpolation import interpolated
 from ..spectral.features import OutOfRangeError
 from ..spectral.lattice import Lattice, lattice_of
@@ -25,7 +25,7 @@ _VARIANCE_TOLERANCE = 0.015
 def has_weights(model: Any) -> bool:
     """Whether the field of a `FieldGP` is its `SolutionMean` and a weighted sum of its kernel's features."""
     kernel, mean = model.covar_module, model.mean_module
-    if not isinstance(kernel, SolutionKernel) or (isinstance(kernel, EPGPKernel) and kernel.has_closed_form):
+    if not isinstance(kernel, SolutionKernel) or kernel.has_closed_form:
         return False
     if kernel.batch_shape or model.train_inputs[0].dim() > 2:
         return False

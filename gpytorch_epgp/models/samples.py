@@ -54,7 +54,7 @@ class FunctionSamples(nn.Module):
         self.count = 1 if num_samples is None else positive_count(num_samples, "num_samples")
         self.num_frequencies = positive_count(num_frequencies, "num_frequencies")
         terms = [term for _, term in scaled_terms(kernel)]
-        self.is_finite = not any(_has_closed_form(term) for term in terms)
+        self.is_finite = not any(term.has_closed_form for term in terms)
         self.rows_per_input = terms[0].columns.rows_per_input
         for name in ("weights", "centres", "coefficients"):
             self.register_buffer(name, None)
@@ -326,10 +326,6 @@ def _num_features(samples: FunctionSamples) -> int:
 def _draw_weights(samples: FunctionSamples, batch_shape: torch.Size, generator: Any) -> None:
     like = scaled_terms(samples.kernel)[0][1].raw_variance
     samples.weights = _normal((*batch_shape, _num_features(samples)), samples.count, like, generator)
-
-
-def _has_closed_form(kernel: SolutionKernel) -> bool:
-    return isinstance(kernel, EPGPKernel) and kernel.has_closed_form
 
 
 def _generator(generator: torch.Generator | int | None) -> torch.Generator | None:

@@ -127,11 +127,14 @@ def _exponential(x: Tensor, modes: Modes, term: int, axes: list[int]) -> Pair:
     phase = x @ modes.frequencies[..., term, :][..., axes].mT
     if all(modes.layout.imaginary[axis] for axis in axes):
         return phase.cos(), phase.sin()
-    rates, support = (t[..., term, :][..., axes].mT for t in (modes.rates, modes.support))
-    growth = x @ rates - support.sum(-2, keepdim=True)
-    require_no_overflow(growth)
-    size = growth.exp()
+    size = _envelope(x, modes.rates[..., term, :][..., axes], modes.support[..., term, :][..., axes])
     return size * phase.cos(), size * phase.sin()
+
+
+def _envelope(x: Tensor, rates: Tensor, support: Tensor) -> Tensor:
+    growth = x @ rates.mT - support.sum(-1).unsqueeze(-2)
+    require_no_overflow(growth)
+    return growth.exp()
 
 
 def require_no_overflow(growth: Tensor) -> None:
@@ -173,10 +176,11 @@ class _Phasor(torch.autograd.Function):
 
 def _plain_wave(x: Tensor, modes: Modes, term: int) -> Tensor:
     amplitude = modes.mixing[..., 2 * term, 0, 0].unsqueeze(-2)
-    # Derivatives in x, and transforms such as forward mode, are left to autograd's own rules.
-    is_training = torch.is_grad_enabled() and amplitude.requires_grad and not x.requires_grad
-    if is_training and all(modes.layout.imaginary) and not is_transformed():
+    # Transforms such as forward mode are left to autograd's own rules.
+    if torch.is_grad_enabled() and amplitude.requires_grad and not is_transformed():
         phase = x @ modes.frequencies[..., term, :].mT
+        if not all(modes.layout.imaginary):
+            amplitude = amplitude * _envelope(x, modes.rates[..., term, :], modes.support[..., term, :])
         return _Phasor.apply(torch.broadcast_tensors(phase, amplitude)[0], amplitude)
     cos, sin = _exponential(x, modes, term, list(range(x.shape[-1])))
     assert sin is not None

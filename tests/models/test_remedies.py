@@ -6,7 +6,10 @@ import warnings
 import pytest
 import torch
 
-from gpytorch_epgp import FitWarning, OutlierWarning, fit, load, save, systems
+from gpytorch_epgp import EPGPKernel, FitWarning, OutlierWarning, SolutionMean, fit, load, save, systems
+from gpytorch_epgp.fitting.parameters import standard_errors
+from gpytorch_epgp.fitting.task import Fitted
+from gpytorch_epgp.fitting.widening import widened_toward
 from gpytorch_epgp.observations.columns import Columns
 from gpytorch_epgp.observations.reading_errors import ReadingErrors
 
@@ -123,3 +126,14 @@ def test_a_parameter_s_error_holds_what_whole_sensors_do_to_it():
     jackknife = 6**0.5 * float(torch.tensor([each.params["kappa"] for each in refits]).std(correction=0))
     assert model.param_errors["kappa"] == pytest.approx(jackknife, rel=0.7)
     assert abs(model.params["kappa"] - 1) < 2 * model.param_errors["kappa"]
+
+
+@torch.no_grad()
+def test_errors_reach_a_rival_s_parameters():
+    def trained(kappa):
+        kernel = EPGPKernel(systems.heat(1), learn="kappa")
+        kernel.params["kappa"] = kappa
+        return Fitted(kernel, SolutionMean(kernel), torch.ones(1), 0.0, torch.tensor([[1e-4]]))
+
+    wider = widened_toward(trained(1.0), trained(1.1))
+    assert standard_errors(wider.kernel, wider.covariance)["kappa"] == pytest.approx(0.1, rel=0.1)

@@ -1,0 +1,48 @@
+"""The shortcuts of a training step change neither its loss nor its gradients."""
+
+import copy
+
+import gpytorch
+import pytest
+import torch
+
+from benchmarks.experiments.variational import StockSVGP
+from gpytorch_epgp import EPGPKernel, MeasureKernel, SEPGPKernel, systems
+
+CASES = {
+    "waves": lambda: EPGPKernel(systems.wave(2), 32),
+    "growing": lambda: SEPGPKernel(systems.laplace(3), 16),
+    "walls": lambda: EPGPKernel(systems.heat(2, conditions="u = 0 at x = 0"), 32),
+    "measure": lambda: MeasureKernel(systems.heat(2, kappa=0.1), 64),
+}
+
+
+def loss_and_gradients(model, x, y):
+    loss = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(y))(model(x), y)
+    learned = [each for each in model.parameters() if each.requires_grad]
+    gradients = torch.autograd.grad(loss, learned, allow_unused=True, materialize_grads=True)
+    return torch.cat([loss.view(1), *(each.flatten() for each in gradients)])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_float32_step_is_that_of_plain_float64(name):
+    x = torch.rand(40, 3, dtype=torch.float32)
+    y = (3 * x[:, 0]).sin() * x[:, 1]
+    model = StockSVGP(CASES[name]().initialize_from_data(x, y), x, y, 6).float()
+    model.variational_strategy.jitter_val = 1e-3
+    next(model.steps())
+    model.variational_strategy._clear_cache()
+    plain = copy.deepcopy(model).double()
+    plain.covar_module.eval()  # It then takes no shortcut.
+    found, expected = loss_and_gradients(model, x, y), loss_and_gradients(plain, x.double(), y.double())
+    assert (found - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_the_blocks_of_a_covariance_share_their_features(monkeypatch):
+    kernel, x, calls = SEPGPKernel(systems.divergence_free(2), 8), torch.rand(7, 2), []
+    whole, modes = kernel(x).to_dense(), kernel.modes
+    monkeypatch.setattr(kernel, "modes", lambda context: calls.append(1) or modes(context))
+    lazy = kernel(x)
+    torch.testing.assert_close(lazy[..., :4, 4:].to_dense(), whole[:4, 4:])
+    torch.testing.assert_close(lazy[..., 3:, 3:].diagonal(), whole.diagonal()[3:])
+    assert len(calls) == 1
