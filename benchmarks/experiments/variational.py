@@ -1,5 +1,6 @@
 """GPyTorch's stock SVGP loop in float32, with nothing but the kernel swapped."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from gpytorch_epgp import EPGPKernel, MeasureKernel, SEPGPKernel
@@ -26,13 +28,14 @@ class StockSVGP(gpytorch.models.ApproximateGP):
         super().__init__(gpytorch.variational.VariationalStrategy(self, x[:inducing].clone(), distribution))
         self.covar_module, self.likelihood = kernel, gpytorch.likelihoods.GaussianLikelihood()
         self.data = x, y
+        self.float()
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.covar_module(x))
 
     def steps(self) -> Iterator[float]:
         """Train, and give the CPU time of each step."""
-        (x, y), inducing = self.data, self.float().variational_strategy.inducing_points
+        (x, y), inducing = self.data, self.variational_strategy.inducing_points
         elbo = gpytorch.mlls.VariationalELBO(self.likelihood, self, len(y))
         optimiser = torch.optim.Adam(self.parameters(), lr=0.03)
         while True:
@@ -68,11 +71,14 @@ def models(case: Mapped, inducing: int, is_initialised: bool = True) -> list[Sto
 
 
 def _race(model: StockSVGP, steps: int, error: Callable[[StockSVGP], float]) -> list[tuple[float, float]]:
-    """The CPU time so far and the error, after every twentieth of the steps."""
-    times, record = model.steps(), [(0.0, error(model))]
-    for _ in range(min(steps, 20)):
-        spent = sum(next(times) for _ in range(max(steps // 20, 1)))
-        record.append((record[-1][0] + spent, error(model)))
+    """The CPU time so far and the error, after every twentieth of the steps. It is infinite on failure."""
+    times, record = model.steps(), [(0.0, math.inf)]
+    try:
+        for _ in range(min(steps, 20)):
+            spent = sum(next(times) for _ in range(max(steps // 20, 1)))
+            record.append((record[-1][0] + spent, error(model)))
+    except (NanError, NotPSDError):
+        return [(0.0, math.inf)]
     return record
 
 

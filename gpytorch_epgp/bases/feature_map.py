@@ -16,6 +16,7 @@ from ..linalg import MixedFeatures, StreamedFeatures
 from ..observations.columns import Columns
 from ..observations.rows import Rows
 from ..spectral.features import ModeLayout, Modes, basis_functions, mode_features
+from ..spectral.tensors import nonzero
 
 # Matrices with more entries than this are evaluated in chunks.
 STREAMING_SIZE = 2**24
@@ -55,10 +56,16 @@ class _Waves:
 
 def in_single_precision(basis: Basis) -> Basis:
     """Exponentials that are evaluated in float32, once the origin is subtracted. Other bases stay."""
-    if not isinstance(basis.evaluate, _Waves):
+    if (waves := wave_modes(basis)) is None:
         return basis
-    origin, *tensors = basis.tensors
-    return basis._replace(tensors=(origin, *(each.float() for each in tensors)))
+    origin, modes = waves
+    if not all(modes.layout.imaginary):
+        # A large exponential times a small amplitude would overflow, so the amplitude joins the exponent.
+        sizes = nonzero(modes.mixing.detach().abs().amax((-3, -2, -1)))[..., None, None]
+        axes = torch.arange(len(modes.layout.imaginary), device=sizes.device)
+        support = modes.support - sizes.log() * (axes == modes.layout.imaginary.index(False))
+        modes = modes._replace(support=support, mixing=modes.mixing / sizes.unsqueeze(-1))
+    return basis._replace(tensors=(origin, *(each.float() for each in modes[1:])))
 
 
 def wave_modes(basis: Basis) -> tuple[Tensor, Modes] | None:

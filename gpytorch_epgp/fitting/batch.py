@@ -14,7 +14,7 @@ from ..categories import PoorPredictionWarning
 from ..checks.report import Check
 from ..checks.review import announce
 from ..kernels import EPGPKernel
-from ..kernels.options import check_dense, output_list
+from ..kernels.options import output_list
 from ..models.batch_model import BatchModel, Marginals, MemberPrior
 from ..observations.arrays import as_tensor
 from ..observations.measurements import Observations
@@ -33,6 +33,7 @@ _SPREADS = tuple(2 ** (step / 2) for step in range(-2, 13))  # In radians per ha
 _LOG_RATIOS = torch.arange(-28, 4.1, 0.25, dtype=torch.float64)  # Of the noise to the field's variance.
 _NEIGHBOURS, _LEAST_SCATTER, _FREEDOM = 21, 0.25, 8.0
 _NEARLY_ZERO = 1e-9  # Of a parameter's largest value. It stands for zero, where the solutions may change.
+_MOST_VALUES = 6500  # Their eigendecomposition takes 2 GB.
 _USELESS = 0.7  # A held-out error of this share of the data's size explains less than half of it.
 
 
@@ -86,7 +87,11 @@ def fit_batch(
     with torch.inference_mode(False), torch.no_grad():
         given, members = read_members(system, x, y, outputs, list(params or ()))
         data = given.measured
-        check_dense(data.y.numel())
+        if data.y.numel() > _MOST_VALUES:
+            raise ValueError(
+                f"fit_batch takes at most {_MOST_VALUES} values for each member, and these are "
+                f"{data.y.numel()}. Call fit for each member, which takes millions."
+            )
         values = {
             name: _member_values(name, own, len(members), data.x) for name, own in (params or {}).items()
         }

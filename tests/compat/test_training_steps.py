@@ -46,3 +46,13 @@ def test_the_blocks_of_a_covariance_share_their_features(monkeypatch):
     torch.testing.assert_close(lazy[..., :4, 4:].to_dense(), whole[:4, 4:])
     torch.testing.assert_close(lazy[..., 3:, 3:].diagonal(), whole.diagonal()[3:])
     assert len(calls) == 1
+
+
+def test_steep_solutions_of_small_variance_do_not_overflow():
+    kernel = SEPGPKernel(systems.heat(1), 2).float()
+    kernel.frequencies, kernel.variance = torch.tensor([[1.0], [10.0]]), 1.0
+    kernel.raw_variance.data[1] = -190.0
+    x = torch.tensor([[0.3, -0.95], [0.1, 0.0]], dtype=torch.float32)
+    found, expected = kernel(x).to_dense(), kernel.eval()(x).to_dense()
+    assert expected[0, 0] > 1.1 * torch.tensor(1.9).exp()
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6)

@@ -51,3 +51,8 @@ def test_bad_input_and_useless_members():
     ]:
         with pytest.raises(ValueError, match=message):
             fit_batch(system, x, y, params=params)
+
+
+def test_too_many_points_are_refused_before_their_matrix_is_made():
+    with pytest.raises(ValueError, match="at most 6500 values .* 20000. Call fit"):
+        fit_batch(systems.laplace(2), torch.rand(20_000, 2), torch.rand(2, 20_000))
