@@ -89,7 +89,8 @@ def _row(case: Mapped, count: int, side: int) -> list[float]:
     grid[:, :2] = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), -1).reshape(-1, 2)
     scattered[:, :2] = generator.uniform(size=(side**2, 2))
     grid, scattered = inside(grid), inside(scattered)
-    theirs = _cpu(partial(peer.predict, grid, return_std=True))
+    # Its first call pays for fresh memory, which ours would then reuse.
+    theirs = min(_cpu(partial(peer.predict, grid, return_std=True)) for _ in range(2))
     times = [_cpu(partial(model.mean_and_std, points)) for points in (grid, scattered)]
     times.append(_cpu(partial(model.predict_mean, grid), 3))
     single = _cpu(partial(model.mean_and_std, x[:1]), 20) / _cpu(partial(peer.predict, x[:1], True), 20)
