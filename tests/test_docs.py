@@ -29,7 +29,7 @@ OUTPUT = re.compile(r"^```text\n(.*?)^```", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(\d+\.?\d*)")
 PICTURES = runpy.run_path(str(ROOT / "docs/pictures.py"))
 PUBLIC = {name: getattr(gpytorch_epgp, name) for name in gpytorch_epgp.__all__}
-FIRST_RELEASE = "60f21af"
+RELEASES = ["60f21af", "0f629be"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     gpytorch_epgp,
@@ -81,12 +81,17 @@ def git(*arguments):
     return run.stdout.decode() if run else ""
 
 
-FIRST_PAGES = git("grep", "--name-only", "```python", FIRST_RELEASE, "--", "README.md", "docs/*.md").split()
+def released_pages():
+    """Those whose code no page of today starts with, since that runs anyway."""
+    today = [BLOCK.findall(page.read_text("utf-8")) for page in PAGES]
+    names = git("grep", "--name-only", "```python", *RELEASES, "--", "README.md", "docs/*.md").split()
+    released = {name: BLOCK.findall(git("show", name)) for name in names}
+    return [name for name, code in released.items() if code not in [each[: len(code)] for each in today]]
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive", "ignore::gpytorch_epgp.FitWarning")
-@pytest.mark.parametrize("name", FIRST_PAGES)
-def test_page_of_the_first_release(name, monkeypatch, tmp_path):
+@pytest.mark.parametrize("name", released_pages())
+def test_page_of_an_earlier_release(name, monkeypatch, tmp_path):
     (page := tmp_path / "page.md").write_text(git("show", name), encoding="utf-8")
     assert blocks(page)
     run_page(page, monkeypatch)
