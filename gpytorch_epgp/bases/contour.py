@@ -23,7 +23,7 @@ from ..spectral.tensors import from_bits, resize_buffers, to_bits
 from .feature_map import Basis, chosen_outputs
 from .pieces import Piece
 
-_NEGLIGIBLE = 36.0  # A term that has decayed by so many e-folds is not computed.
+NEGLIGIBLE = 36.0  # A term that has decayed by so many e-folds is not computed.
 _CHUNK_ENTRIES = 2**17
 _BUFFERS = ("node_bits", "shift_bits", "weight_bits", "time_bits", "segments")
 
@@ -49,19 +49,34 @@ def hyperbola(earliest: float, latest: float, tolerance: float) -> Hyperbola:
 
 
 class RateSources(NamedTuple):
-    """The sources of some rates in one piece, rate by rate: `Fundamental`'s nodes, and their shifts."""
+    """The sources of some rates in one piece, rate by rate: `Fundamental`'s nodes, and their anchors."""
 
     first_rate: int
     num_rates: int
     piece: int
     nodes: Tensor
+    anchors: Tensor
+
+    def shifts(self, fundamental: Fundamental, params: Tensor) -> Tensor:
+        """The logarithm of each one's size at its anchor. It can be -1e5, so it must follow the `params`."""
+        columns, one = self.anchors.unsqueeze(0).unbind(-1), self.nodes.new_ones(())
+        _, exponents = fundamental.applied(fundamental.tables[0], columns, self.nodes, params, one)
+        assert exponents is not None
+        return exponents.real[0]
+
+
+class Amplitudes(NamedTuple):
+    """The complex `weights` (nodes, J) of the switches at `times` (J,), for sources less their `shifts`."""
+
+    weights: Tensor
+    times: Tensor
     shifts: Tensor
 
 
 class Response(LoadingHooks, nn.Module):
     """That sum, for one scalar source. Its features are the real and the imaginary part of each rate's term.
 
-    The weights and the times have a first axis for the fitted parameters, and then for each step from them.
+    The `Amplitudes` have a first axis for the fitted parameters, and then for each step from them.
     """
 
     node_bits: Tensor
@@ -82,21 +97,22 @@ class Response(LoadingHooks, nn.Module):
 
     def place(self, poles: Sequence[RateSources]) -> None:
         self.node_bits = to_bits(torch.cat([each.nodes for each in poles]))
-        self.shift_bits = to_bits(torch.cat([each.shifts for each in poles]))
         self.segments = self.node_bits.new_tensor([[*each[:3], len(each.nodes)] for each in poles])
 
-    def set_weights(self, weights: Tensor, times: Tensor) -> None:
-        """Take the complex `weights` (steps, nodes, J) of the switches at `times` (steps, J)."""
-        self.weight_bits, self.time_bits = to_bits(torch.view_as_real(weights)), to_bits(times)
+    def set_amplitudes(self, steps: Sequence[Amplitudes]) -> None:
+        weights, times, shifts = map(torch.stack, zip(*steps, strict=True))
+        self.weight_bits = to_bits(torch.view_as_real(weights))
+        self.time_bits, self.shift_bits = to_bits(times), to_bits(shifts)
 
     def follow_step(self, number: int) -> None:
         if self.num_rates:
             self.weight_bits, self.time_bits = self.weight_bits[number + 1 :], self.time_bits[number + 1 :]
+            self.shift_bits = self.shift_bits[number + 1 :]
 
     def basis(self, context: Context) -> Basis:
         assert self.fundamental is not None
         terms = _Terms(self.fundamental, tuple(self.pieces), tuple(map(tuple, self.segments.tolist())))
-        tensors = map(from_bits, (self.node_bits, self.shift_bits, self.weight_bits[0], self.time_bits[0]))
+        tensors = map(from_bits, (self.node_bits, self.shift_bits[0], self.weight_bits[0], self.time_bits[0]))
         return Basis(terms, (context.params, *tensors), 1, 2 * self.num_rates)
 
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
@@ -130,7 +146,7 @@ class _Terms:
         parts = zip(self.segments, *(each.split(counts) for each in (nodes, shifts, weights)), strict=True)
         for (first, count, piece, _), own_nodes, own_shifts, own_weights in parts:
             rates = torch.complex(*own_nodes.unflatten(0, (count, -1))[:, 0, -2:].T)
-            matters = youngest.isfinite() & (rates[0].real * youngest > -_NEGLIGIBLE)
+            matters = youngest.isfinite() & (rates[0].real * youngest > -NEGLIGIBLE)
             if not len(rows := (matters & members[piece] if members else matters).nonzero()[:, 0]):
                 continue
             own_params = params[self.pieces[piece].slots] if members else params

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ..bases.contour import Amplitudes
 from ..kernels import ResponseKernel, SolutionMean
 from ..models.predictors import parameter_steps
 from .dictionary import Dictionary
@@ -36,7 +37,8 @@ class DeterminedDictionary(Dictionary):
 
     def mean(self, x: Tensor) -> Tensor:  # type: ignore[override]
         if self.field.stages and not torch.equal(params := self.kernel.params.stacked(), self._solved_at):
-            self.kernel.response.set_weights(*(each[None] for each in self.field.weights_and_times()))
+            times = self.task.data.all_coordinates[:, self.kernel.system.names.time]
+            self.kernel.response.set_amplitudes([self.field.amplitudes(times)])
             self._solved_at = params.clone()
         return self._mean(x)
 
@@ -68,14 +70,14 @@ class DeterminedDictionary(Dictionary):
         self.is_settled = optimum.gain < _SETTLED or self.rounds >= _MOST_ROUNDS
 
     def finish(self, optimum: Optimum, covariance: Tensor, most_features: float) -> SolutionMean:
-        steps, vector, solutions = parameter_steps(covariance), optimum.point.vector, []
+        steps, vector, solutions = parameter_steps(covariance), optimum.point.vector, list[Amplitudes]()
         changes = [steps.new_zeros(len(steps)), *steps.T, *-steps.T]
-        for change in changes if self.field.stages else ():
+        for change in reversed(changes) if self.field.stages else ():  # The optimum's errors are to stay.
             optimum.evidence.assign(vector + nn.functional.pad(change, (len(vector) - len(change), 0)))
-            solutions.append(self.field.weights_and_times())
+            solutions.insert(0, self.field.amplitudes())
         optimum.evidence.assign(vector)
         if solutions:
-            self.kernel.response.set_weights(*map(torch.stack, zip(*solutions, strict=True)))
+            self.kernel.response.set_amplitudes(solutions)
         centre = self.field.centre
         self.kernel.set_solution(centre, self.field.errors.diag(), centre.expand(len(changes) - 1, -1))
         return self._mean

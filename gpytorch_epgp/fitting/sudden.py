@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..bases.contour import RateSources, hyperbola
+from ..bases.contour import NEGLIGIBLE, Amplitudes, RateSources, hyperbola
 from ..geometry import Layout, Mesh, PointDensity, Sites, sample_sites
 from ..geometry.totals import with_rules
 from ..kernels import ResponseKernel
@@ -69,19 +69,20 @@ class Determined:
     ) -> None:
         self.kernel, self.mesh, self.tolerance, self.tick = kernel, mesh, tolerance, tick
         self.generator, self.stages = np.random.default_rng(seed), list[_Stage]()
-        shares = self._find_stages() if mesh.sides else []
-        self.errors = kernel.raw_variance.new_tensor([*shares, *shares, _QUADRATURE_ERROR])
-        self.centre = self.errors.new_tensor([1.0] * len(shares) + [0.0] * (len(shares) + 1))
+        self.errors = kernel.raw_variance.new_tensor([_QUADRATURE_ERROR])
+        if mesh.sides:
+            self._find_stages()
+        count = kernel.response.num_rates
+        self.centre = self.errors.new_tensor([1.0] * count + [0.0] * (count + 1))
         kernel.centre_bits = to_bits(self.centre)
 
-    def _find_stages(self) -> list[float]:
-        """Returns the share by which each rate's term may be wrong."""
+    def _find_stages(self) -> None:
         layout, self.transforms = self.kernel.layout, Transforms(self.kernel)
         self.earliest = _EARLIEST[min(len(layout.space), 2)] * layout.duration
         self.sites, self.largest = self._sites(), 1e-300
         self.forcing = self.transforms.forcing(self.sites, is_tested=True)
-        accuracy = self._target(self.mesh.num_cells) / 3
-        contour = hyperbola(self.earliest, _SPARE_TIME * layout.duration, accuracy)
+        self.accuracy = self._target(self.mesh.num_cells) / 3
+        contour = hyperbola(self.earliest, _SPARE_TIME * layout.duration, self.accuracy)
         rates, weights = (torch.as_tensor(each, device=self.kernel.raw_variance.device) for each in contour)
 
         # On a line all rates have the same few sources, and are solved at once.
@@ -91,16 +92,21 @@ class Determined:
             self.stages.append(stage)
             solutions.append(solved)
         self.kernel.response.place([poles for stage in self.stages for poles in stage.poles])
-        by_node = torch.cat(list(map(_Stage.by_node, self.stages, solutions)))
-        self.kernel.response.set_weights(
-            by_node[None], torch.cat([self.forcing.times, self.forcing.starts])[None]
-        )
+        self.kernel.response.set_amplitudes([self._amplitudes(self.forcing, solutions)])
+        self._set_errors(solutions)
 
-        shares = torch.cat(
-            [own.misses.sum(1) / own.targets.sum(1).clamp_min(1e-300) for own in solutions]
-        ).sqrt()
-        shares[-1] = 1  # The last term stands for all that the contour leaves out, just after a switch.
-        return (_MISFIT_GAIN * (shares + _QUADRATURE_ERROR) + len(rates) * accuracy).tolist()
+    def _amplitudes(self, forcing: Forcing, solutions: list[Solved]) -> Amplitudes:
+        """Those of the first stages' `solutions`. The other stages get no weight."""
+        shifts = torch.cat([self.transforms.shifts(poles) for stage in self.stages for poles in stage.poles])
+        weights = torch.cat(list(map(_Stage.by_node, self.stages, solutions)))
+        weights = nn.functional.pad(weights, (0, 0, 0, len(shifts) - len(weights)))
+        return Amplitudes(weights, torch.cat([forcing.times, forcing.starts]), shifts)
+
+    def _set_errors(self, solutions: list[Solved]) -> None:
+        squares = torch.cat([own.misses.sum(1) / own.targets.sum(1).clamp_min(1e-300) for own in solutions])
+        squares[-1] = 1  # The last term stands for all that the contour leaves out, just after a switch.
+        shares = _MISFIT_GAIN * (squares.sqrt() + _QUADRATURE_ERROR) + len(squares) * self.accuracy
+        self.errors = torch.cat([shares, shares, self.errors[-1:]])
 
     def _refined(self, first: int, rates: Tensor, weights: Tensor) -> tuple[_Stage, Solved]:
         """A rate's misfit counts by what is left of its term at twice the earliest time."""
@@ -117,17 +123,23 @@ class Determined:
             self.sites, before = self._sites(), misfit
             self.forcing = self.transforms.forcing(self.sites)
 
-    def weights_and_times(self) -> tuple[Tensor, Tensor]:
-        """Those of the response at the kernel's present parameters, with the same sources and points."""
-        forcings, parts = dict[int, Forcing](), []
+    def amplitudes(self, times: Tensor | None = None) -> Amplitudes:
+        """Those at the kernel's present parameters, with the same sources and points.
+
+        Fast rates cost most, so with `times` only those are solved that have not decayed by then. Without,
+        the `errors` are renewed too.
+        """
+        forcings, solutions = dict[int, Forcing](), list[Solved]()
         for stage in self.stages:
             if id(stage.sites) not in forcings:
                 forcings[id(stage.sites)] = self.transforms.forcing(stage.sites)
             forcing = forcings[id(stage.sites)]
-            parts.append(
-                stage.by_node(self.transforms.solve(forcing, stage.factors, stage.rates, stage.poles))
-            )
-        return torch.cat(parts), torch.cat([forcing.times, forcing.starts])
+            if solutions and times is not None and _has_decayed(stage, forcing, times):
+                break
+            solutions.append(self.transforms.solve(forcing, stage.factors, stage.rates, stage.poles))
+        if times is None:
+            self._set_errors(solutions)
+        return self._amplitudes(forcing, solutions)
 
     def _target(self, count: int) -> float:
         return self.tolerance or min(max(_TOLERANCE * (count / _CHEAP) ** _EASING, _TOLERANCE), _LOOSEST)
@@ -141,22 +153,14 @@ class Determined:
         return with_rules(self.mesh, lasting)
 
     def _stage(self, first: int, rates: Tensor, weights: Tensor) -> _Stage:
-        fundamental, like, found = self.kernel.response.fundamental, self.kernel.raw_variance, []
-        assert fundamental is not None
+        like, found = self.kernel.raw_variance, []
         wavenumbers = torch.stack([self.transforms.wavenumbers(rates, piece) for piece in self.mesh.pieces])
         for piece in self.mesh.pieces:
             points, anchors = self.mesh.leaf_poles(piece, _DEPTH * float(wavenumbers[piece].max()))
             places, own = like.new_tensor(points).repeat(len(rates), 1), rates.repeat_interleave(len(points))
             nodes = torch.column_stack([places, 0 * own.real, own.real, own.imag])
-            columns = (
-                like.new_tensor(self.mesh.layout.with_time(anchors, 0.0)).repeat(1, len(rates), 1).unbind(-1)
-            )
-            params = self.transforms.params_in(piece)
-            exponents = fundamental.applied(fundamental.tables[0], columns, nodes, params, like.new_ones(()))[
-                1
-            ]
-            assert exponents is not None
-            found.append(RateSources(first, len(rates), piece, nodes, exponents.real[0]))
+            beside = like.new_tensor(self.mesh.layout.with_time(anchors, 0.0)).repeat(len(rates), 1)
+            found.append(RateSources(first, len(rates), piece, nodes, beside))
         factors = self.transforms.row_factors(self.sites, self.forcing.rows, wavenumbers.amin(0))
         return _Stage(rates, weights, found, self.sites, factors)
 
@@ -168,6 +172,11 @@ class Determined:
         count = int((totals[order].cumsum() < _BULK * totals.sum()).sum()) + 1
         count = min(count, spare // (2 ** (len(mesh.layout.space) - 1)))
         return count > 0 and mesh.refine(np.isin(np.arange(len(totals)), order[:count]))
+
+
+def _has_decayed(stage: _Stage, forcing: Forcing, times: Tensor) -> bool:
+    ages = times.unsqueeze(-1) - torch.cat([forcing.times, forcing.starts])
+    return bool((stage.rates[0].real * ages[ages > 0] <= -NEGLIGIBLE).all())
 
 
 def determined_field(

@@ -108,6 +108,10 @@ class Transforms:
         params = self.kernel.params.stacked()
         return params[self.kernel.pieces[piece].slots] if self.kernel.pieces else params
 
+    def shifts(self, poles: RateSources) -> Tensor:
+        assert self.kernel.response.fundamental is not None
+        return poles.shifts(self.kernel.response.fundamental, self.params_in(poles.piece))
+
     def row_factors(self, sites: Mapping[int, Sites], rows: Rows, wavenumbers: Tensor) -> Tensor:
         """Each row's share of the boundary, over its size for a field of size one: (K, N)."""
         areas, details, smallness = (
@@ -150,12 +154,9 @@ class Transforms:
         kernel = self.kernel
         assert kernel.response.fundamental is not None
         inside = kernel.pieces[poles.piece].holds(rows.x) if kernel.pieces else slice(None)
+        params = self.params_in(poles.piece)
         own = source_values(
-            kernel.response.fundamental,
-            rows.x[inside],
-            poles.nodes,
-            poles.shifts,
-            self.params_in(poles.piece),
+            kernel.response.fundamental, rows.x[inside], poles.nodes, self.shifts(poles), params
         )
         values = own.new_zeros(len(rows.x), *own.shape[1:])
         values[inside] = own

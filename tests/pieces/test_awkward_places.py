@@ -1,4 +1,4 @@
-"""Sources and cuts that lie on a wall or a slit, and constants of round bodies."""
+"""Sources and cuts that lie on a wall or a slit, and diffusivities after a sudden start."""
 
 import numpy as np
 import pytest
@@ -56,3 +56,19 @@ def test_the_diffusivity_of_a_shell_is_learned():
     )
     model = fit(system, {"r": r, "t": t}, shell(r, t) + rng.normal(0, 0.003, 40), learn="D")
     assert abs(model.params["D"] - 0.15) < 3 * model.param_errors["D"] < 0.01
+
+
+def test_the_diffusivity_of_a_quenched_bar_is_learned_from_a_rough_start():
+    def slab(x, t):
+        k = np.pi * (np.arange(100)[:, None] + 0.5)
+        return (2 * np.sin(k) / k * np.cos(k * x) * np.exp(-0.2 * k**2 * t)).sum(0)
+
+    rng = np.random.default_rng(0)
+    x, y, t = rng.uniform([0, 0, 0.3], 1, (30, 3)).T
+    known = ["u = 0 at t = 0", "u_x = 0 at x = 0", "u_y = 0 at y = 0", "u = 1 at x = 1", "u = 1 at y = 1"]
+    bar = PDESystem("u_t = D*Δu", "x y t", "u", {"D": 0.1}, known, region=Box(x=(0, 1), y=(0, 1), t=(0, 1)))
+    readings = rng.normal(1 - slab(x, t) * slab(y, t), 0.01)
+    model = fit(bar, {"x": x, "y": y, "t": t}, readings, learn="D", tolerance=0.02)
+    assert abs(model.params["D"] - 0.2) < 3 * model.param_errors["D"] < 0.01
+    mean, std = model.mean_and_std({"x": 0.9, "y": 0.8, "t": 0.02})
+    assert abs(mean - 1 + slab(0.9, 0.02)[0] * slab(0.8, 0.02)[0]) < 3 * std < 0.15
