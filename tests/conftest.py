@@ -1,3 +1,4 @@
+import gc
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -5,6 +6,11 @@ import torch
 from gpytorch import settings
 
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """The collector would walk through all modules and tests again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
