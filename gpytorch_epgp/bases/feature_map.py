@@ -88,6 +88,12 @@ def _shares_basis(parts: Sequence[tuple[Callable[..., Tensor], Sequence[Tensor]]
     return not others and functions <= features
 
 
+def by_basis(tensors: tuple[Tensor, ...], counts: Sequence[int]) -> list[tuple[Tensor, ...]]:
+    """Each basis's own, of the `tensors` of several that have `counts` each."""
+    spans = itertools.pairwise(itertools.accumulate(counts, initial=0))
+    return [tensors[start:end] for start, end in spans]
+
+
 @dataclass(frozen=True)
 class FeatureMap:
     """Features as a pure function of the inputs and of all the bases' tensors, `counts` for each."""
@@ -99,8 +105,7 @@ class FeatureMap:
 
     def __call__(self, x: Tensor, *tensors: Tensor) -> Tensor | MixedFeatures:
         coordinates, index = self.columns.split(x)
-        spans = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
-        parts = [(each, tensors[a:b]) for each, (a, b) in zip(self.functions, spans, strict=True)]
+        parts = list(zip(self.functions, by_basis(tensors, self.counts), strict=True))
         if _shares_basis(parts, self.columns):
             waves = [(each, own) for each, own in parts if isinstance(each, _Waves)]
             basis = _joined([each.unmixed(coordinates, *own) for each, own in waves], -2)

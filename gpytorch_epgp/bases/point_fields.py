@@ -147,13 +147,14 @@ def source_places(system: PDESystem) -> list[dict[int, float]]:
 
 def check_off_boundary(system: PDESystem, mirrors: Sequence[Mirror]) -> None:
     """Only a part of a source on the boundary would enter the region. Its image in a mirror is the rest."""
+    if system.region is None or not system.conditions:
+        return
     space = [axis for axis in range(len(system.coords)) if axis != system.names.time]
-    for place in source_places(system) if system.region is not None and system.conditions else ():
+    bounds = system.region.bounds()
+    ends = np.array([bounds.get(name, (-math.inf, math.inf)) for name in system.coords])
+    for place in source_places(system):
         if set(place) != set(space):
             continue
-        assert system.region is not None
-        bounds = system.region.bounds()
-        ends = np.array([bounds.get(name, (-math.inf, math.inf)) for name in system.coords])
         point = np.array([place.get(axis, np.clip(0.0, *own)) for axis, own in enumerate(ends)])
         size = max(np.abs(ends[space][np.isfinite(ends[space])]).max(initial=0), np.abs(point[space]).max())
         free = [axis for axis in space if (axis, place[axis]) not in [(m.axis, m.position) for m in mirrors]]

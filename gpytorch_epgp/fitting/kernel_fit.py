@@ -8,7 +8,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 
 from ..geometry import open_sides
-from ..kernels import EPGPKernel, MeasureKernel, SEPGPKernel
+from ..kernels import MeasureKernel, SEPGPKernel
 from ..kernels.composite import solution_kernels
 from ..kernels.options import check_dense
 from .dictionary import Dictionary
@@ -41,7 +41,7 @@ class KernelFit:
 
     def trained(self, request: Request) -> Fitted:
         kernel, first = self.kernel, solution_kernels(self.kernel)[0]
-        if isinstance(first, EPGPKernel) and first.has_closed_form:
+        if first.has_closed_form:
             check_dense(len(request.data.values))
         task, mean = request.task_for(kernel)
         # The pursuit of plane waves knows only points with even noise, and no bounds on growth or variance.

@@ -311,10 +311,10 @@ class Mesh:
 
 def _reach(anchors: ndarray, normals: ndarray, outline: ndarray, hair: float) -> ndarray:
     """The radius of the largest ball that touches the boundary at each anchor, and holds none of it."""
-    reach = np.empty(len(anchors))
+    reach, by_axis = np.empty(len(anchors)), outline.T.copy()
     for start in range(0, len(anchors), _ANCHORS_AT_ONCE):
         rows = slice(start, start + _ANCHORS_AT_ONCE)
-        offsets = [along - anchors[rows, axis, None] for axis, along in enumerate(outline.T.copy())]
+        offsets = [along - anchors[rows, axis, None] for axis, along in enumerate(by_axis)]
         heights = sum(along * normals[rows, axis, None] for axis, along in enumerate(offsets))
         radii = sum(along * along for along in offsets) / np.maximum(2 * heights, hair)
         reach[rows] = np.where(heights > hair, radii, 1e100).min(1)

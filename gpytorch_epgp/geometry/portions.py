@@ -90,8 +90,8 @@ class Portion:
             for formulas in (self.limits, self.kinks)
         )
         if layout.system.has_pieces:
-            portions = layout.partition(layout.beside(places, directions, -1))
-            kinks += [portions == portion for portion in range(layout.partition.count)]
+            pieces = layout.partition(layout.beside(places, directions, -1))
+            kinks += [pieces == piece for piece in range(layout.partition.count)]
         return np.stack([np.all([holds, *limits], axis=0), *kinks, *limits])
 
     def first_cells(self) -> Cells:

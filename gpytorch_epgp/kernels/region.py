@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -15,7 +14,7 @@ from torch import Tensor, nn
 from ..bases import round_waves  # noqa: F401  It registers its family.
 from ..bases.constants import constant_basis
 from ..bases.families import Family
-from ..bases.feature_map import Basis
+from ..bases.feature_map import Basis, by_basis
 from ..bases.pieces import Piece, Piecewise, in_each_piece, pieces_of
 from ..bases.poles import Sources
 from ..bases.sums import weighted_sum
@@ -48,9 +47,8 @@ class _Combinations:
         self, x: Tensor, lattice: Lattice | None, weights: Tensor, coefficients: Tensor, *tensors: Tensor
     ) -> Tensor:
         """The `weighted_sum` of these combinations."""
-        spans = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
-        parts = zip(self.functions, spans, self.shapes, strict=True)
-        bases = [Basis(function, tensors[a:b], *shape) for function, (a, b), shape in parts]
+        parts = zip(self.functions, by_basis(tensors, self.counts), self.shapes, strict=True)
+        bases = [Basis(function, own, *shape) for function, own, shape in parts]
         return weighted_sum(bases, coefficients @ weights, False, x, lattice)
 
     def __call__(self, x: Tensor, index: Tensor | None, coefficients: Tensor, *tensors: Tensor) -> Tensor:
@@ -62,11 +60,8 @@ class _Combinations:
         return torch.cat(values, -3).unsqueeze(-2)
 
     def table(self, x: Tensor, index: Tensor | None, *tensors: Tensor) -> Tensor:
-        spans = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
-        blocks = [
-            f(x, index, *tensors[a:b]).flatten(-2) for f, (a, b) in zip(self.functions, spans, strict=True)
-        ]
-        return torch.cat(blocks, -1)
+        parts = zip(self.functions, by_basis(tensors, self.counts), strict=True)
+        return torch.cat([function(x, index, *own).flatten(-2) for function, own in parts], -1)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..checks.extrapolation import warn_if_far, warn_if_unsampled
 from ..checks.report import Report
 from ..internals import LoadingHooks, is_transformed
-from ..kernels import EPGPKernel, SensorKernel, SolutionMean
+from ..kernels import SensorKernel, SolutionMean
 from ..kernels.composite import solution_kernels
 from ..kernels.hyperparameters import broadcast_value
 from ..kernels.options import check_dense, output_list
@@ -111,7 +111,7 @@ class FieldGP(LoadingHooks, GrowingGP):
                 first.system, x, y, first.outputs, first.columns.indexed, may_be_empty=may_be_empty
             )
             data, is_complex = given.measured, given.is_complex
-        if isinstance(first, EPGPKernel) and first.has_closed_form:
+        if first.has_closed_form:
             check_dense(len(data.values))
         super().__init__(data.x, data.y.squeeze(-1), make_likelihood(data.columns, errors, noise_scales))
         self.columns, self.is_complex = data.columns, is_complex

@@ -48,7 +48,7 @@ def integral(model: Any, text: str, times: Any) -> tuple[Any, Any]:
     extents = [Extent(system, each, seen) for each in conditions]
 
     spans, shape = _time_spans(model, extents[0], stated, times)
-    results = [integrand.over([piece for each in extents for piece in each.portions(span)]) for span in spans]
+    results = [integrand.over([part for each in extents for part in each.portions(span)]) for span in spans]
     mean, variance = (np.reshape(each, (*shape, -1)) for each in zip(*results, strict=True))
     if integrand.is_complex:
         (real, imaginary), variance = np.split(mean, 2, -1), np.sum(np.split(variance, 2, -1), 0)

@@ -15,6 +15,7 @@ from ..observations.columns import Columns
 from ..observations.reading import output_names
 from ..observations.sensors import Sensors
 from ..progress import progress_bar
+from .distributions import complex_moments
 from .maps import FieldMap
 from .outputs import Outputs, are_inside, read_points, read_sensors
 
@@ -55,11 +56,10 @@ def moments(model: Any, x: Any, outputs: Any, outside: str, has_std: bool) -> li
                 whole[numbers] = part.view(-1, count).to(whole)
             bar.update(min(block, len(rows) - first))
 
-    mean, *variances = found
+    mean, variances = found[0], found[1:]
     if is_complex:
-        mean = torch.complex(mean[:, ::2], mean[:, 1::2])
-        variances = [each[:, ::2] + each[:, 1::2] for each in variances]
-    arrays = (mean, *(each.sqrt_() for each in variances))
+        mean, variances = complex_moments(mean, variances)
+    arrays = (mean, *variances.sqrt_())
     return [each.unflatten(0, shape).squeeze(-1).cpu().numpy() for each in arrays]
 
 
