@@ -141,14 +141,42 @@ def feature_root(
 
 def row_features(bases: Sequence[Basis], rows: Rows) -> Tensor:
     """The features (N, F) of `bases` at `rows`, node by node. Few points are held at a time."""
+    return features_and_sizes(bases, rows, None)[0]
+
+
+def features_and_sizes(bases: Sequence[Basis], rows: Rows, variances: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`row_features`, and the deviation (N,) that each row would have if its terms did not cancel.
+
+    That is for weights with the `variances` (F,). Without them it is zero.
+    """
     count = sum(basis.size * basis.width for basis in bases)
     step = inputs_at_a_time(count, rows.columns)
-    if count and len(rows.x) <= step:
-        return rows.of(feature_table(bases, rows.x, rows.columns))
-    features = rows.values.new_zeros(len(rows), count)
-    for numbers, part in rows.by_inputs(step) if count else ():
-        features[numbers] += part.of(feature_table(bases, part.x, part.columns))
-    return features
+    if len(rows.x) <= step:
+        features, squares = _features_and_squares(bases, rows, variances)
+        return features, squares.sqrt()
+    features, squares = rows.values.new_zeros(len(rows), count), torch.zeros_like(rows.values)
+    for numbers, part in rows.by_inputs(step):
+        for whole, own in zip(
+            (features, squares), _features_and_squares(bases, part, variances), strict=True
+        ):
+            whole.index_add_(0, numbers, own)
+    return features, squares.sqrt()
+
+
+def _features_and_squares(
+    bases: Sequence[Basis], rows: Rows, variances: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The table of all outputs is far larger than the rows, so only those are put in order."""
+    coordinates, index = rows.columns.split(rows.x)
+    features = rows.values.new_empty(len(rows), sum(basis.size * basis.width for basis in bases))
+    squares, end = rows.values.new_zeros(len(rows.x) * rows.columns.rows_per_input), 0
+    for basis in bases:
+        span, shape = slice(end, end := end + basis.size * basis.width), (basis.size, basis.width)
+        table = basis.evaluate(coordinates, index, *basis.tensors).flatten(-2).flatten(0, 1).contiguous()
+        features[:, span].unflatten(1, shape).copy_(rows.of(table).unflatten(1, shape[::-1]).mT)
+        if variances is not None:
+            squares += table.square() @ variances[span].view(shape).T.flatten()
+    return features, rows.sums(rows.terms(squares.sqrt()).square())
 
 
 def inputs_at_a_time(num_features: int, columns: Columns) -> int:

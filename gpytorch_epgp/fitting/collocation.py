@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..bases.feature_map import feature_table, inputs_at_a_time
+from ..bases.feature_map import features_and_sizes
 from ..geometry import Sites
 from ..geometry.regularity import COARSE
 from ..guards import checks_together
@@ -45,7 +45,10 @@ class Collocation:
             return
         parts = self._rows_by_condition()
         rows = Rows.joined(list(parts.values()))
-        self.matrix, deviations = _features(kernel, rows)
+        with checks_together():
+            self.matrix, deviations = features_and_sizes(
+                kernel.dictionary(), rows, kernel.default_variances()
+            )
         by_condition = deviations.split([len(part) for part in parts.values()])
         weighed = [
             self._weighed(number, parts[number], own) for number, own in zip(parts, by_condition, strict=True)
@@ -106,18 +109,6 @@ class Collocation:
 
 def root_mean_square(values: Tensor) -> float:
     return float(values.norm()) / max(len(values), 1) ** 0.5
-
-
-@checks_together()
-def _features(kernel: RegionKernel, rows: Rows) -> tuple[Tensor, Tensor]:
-    """Those (N, F) at `rows`, and the deviation (N,) that each row would have if its terms did not cancel."""
-    bases, variances = kernel.dictionary(), kernel.default_variances()
-    matrix, squares = variances.new_zeros(len(rows), len(variances)), torch.zeros_like(rows.values)
-    for numbers, part in rows.by_inputs(inputs_at_a_time(len(variances), rows.columns)):
-        table = feature_table(bases, part.x, part.columns)
-        matrix.index_add_(0, numbers, part.of(table))
-        squares[numbers] += part.sums(part.terms((table.square_() @ variances).sqrt()).square())
-    return matrix, squares.sqrt()
 
 
 def _median(values: Tensor, areas: Tensor) -> Tensor:

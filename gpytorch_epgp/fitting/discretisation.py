@@ -19,7 +19,7 @@ from .collocation import Collocation
 _FRESH_SHARE = 0.6  # As many fresh points as this share of the others.
 LEAST_WAVES = 40
 _POINTS_PER_CELL, _POINTS_PER_FEATURE, _LEAST_POINTS = 4.0, 1.6, 300
-_MOST_ENTRIES = 9e7  # Of the matrix of rows.
+_ENTRIES_PER_FEATURE = 12_000  # The matrix of rows has so many for each feature that there may be.
 _LEAST_ROOM = 1.2  # A round that could add fewer features is not worth its work.
 _BAND_POWER, _FIRST_SPREAD = 3.5, 2.0  # The exponentials' measure ends sharply.
 # Shares of the usual number of nodes. The second finds every frequency that walls allow.
@@ -167,8 +167,9 @@ class Discretisation:
         sites = sample_sites(self.mesh, density, self.generator)
         rows = sum(len(own.areas) * len(system.conditions[k].values) for k, own in sites.items())
         entries = rows * (1 + system.names.is_complex) * self.kernel.dictionary_size
-        for number, own in sites.items() if entries > share * _MOST_ENTRIES else ():
-            count = math.ceil(share * _MOST_ENTRIES / entries * len(own.areas))
+        most = share * _ENTRIES_PER_FEATURE * self.most_features
+        for number, own in sites.items() if entries > most else ():
+            count = math.ceil(most / entries * len(own.areas))
             sites[number] = own.select(self.generator.permutation(len(own.areas))[:count])
         return with_rules(self.mesh, sites, extra_order=int(share < 1))
 

@@ -24,6 +24,7 @@ _MAX_CONDITION = 1e12  # Up to here Cholesky gives the loss to a fraction of a n
 # Nats for each e-fold by which the conditions' noise variance exceeds its least value, and for each by which
 # the conditions are larger than the prior and that noise expect.
 _LOOSENESS_COST, _SURPRISE_COST = 2.0, 6.0
+_SENSITIVITY = 100.0  # Features change by at most about so many times a raw parameter's change.
 _VISIBLE = 0.1  # Combinations of conditions with a lower ratio of signal to noise say nothing.
 
 
@@ -33,13 +34,14 @@ class Given(NamedTuple):
     Attributes:
         least_noise, first_noise: The variance of a row's noise is the least one and a learned part.
         deviations: Those (F,) of weights large enough to show every combination of rows that matters.
+        features: The dictionary's (rows, F), at the parameters that the evidence is first asked for.
     """
 
     model: Model
     least_noise: float
     first_noise: float
     deviations: Tensor
-    num_rows: int
+    features: Tensor
 
 
 class Point(NamedTuple):
@@ -204,17 +206,27 @@ class Evidence:
 
     def _regressions(self, raw: Tensor, noise: Tensor) -> tuple[Regression, Regression | None]:
         """That of all rows, and that of the conditions. They change only with the `raw` parameters."""
+        if self._cached is not None and self._is_linear(step := raw - self._cached[0], noise):
+            _, rows, conditions = self._cached
+            return rows.moved(step), conditions and conditions.moved(step)
         if self._cached is None or not torch.equal(self._cached[0], raw):
             rows = regression(self.measured, self.parameters, self.num_outputs, float(noise.min()))
             conditions = None
             if self.given is not None:
-                conditions = regression(self.given.model, self.parameters, 1)
+                known = self.given.features if self._cached is None else None
+                conditions = regression(self.given.model, self.parameters, 1, known=known)
                 deviations = conditions.by_feature(self.variances.log_variances().exp()).sqrt()
                 deviations[: len(self.given.deviations)].clamp_(min=self.given.deviations)
                 conditions = conditions.essential(deviations, _VISIBLE * math.sqrt(self.given.least_noise))
                 rows = rows.after(conditions)
             self._cached = raw, rows, conditions
         return self._cached[1:]
+
+    def _is_linear(self, step: Tensor, noise: Tensor) -> bool:
+        """Whether the slopes give the rows after this `step`. The essential conditions must stay the same."""
+        size = _SENSITIVITY * float(step.norm())
+        are_the_same = self.given is None or size**2 < self.given.least_noise
+        return size > 0 and size**4 < float(noise.min()) and are_the_same
 
     def _noise(self, log_noise: Tensor) -> Tensor:
         noise = self.task.noise(log_noise[: self.num_outputs]) + LEAST_NOISE

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..bases.feature_map import feature_table
+from ..geometry import Sites
 from ..guards import checks_together
 from ..kernels import SolutionMean
-from ..linalg.blocks import gram
-from ..linalg.ridge import Ridge
 from ..spectral.tensors import from_bits
+from .boundary_problem import LEAST_NOISE, Problem, Solution
 from .collocation import Collocation, root_mean_square
 from .discretisation import Discretisation
 from .task import Tick
@@ -23,83 +23,16 @@ from .task import Tick
 _MOST_ROUNDS = 24
 # Without a tolerance, a dictionary of F features is content with _TOLERANCE * (F / _CHEAP)^_EASING.
 _TOLERANCE, _CHEAP, _EASING, _LOOSEST = 1e-9, 400, 7.0, 1e-4
-_LEAST_NOISE, _FIRST_NOISE, _NOISE_SHARE = 1e-12, 1e-5, 1e-3  # Relative deviations; the last of the misfit.
-_RIDGE_SHARE = 0.1  # A ridge that explains this share of the misfit is tried smaller.
+_FIRST_NOISE, _NOISE_SHARE = 1e-5, 1e-3  # Relative deviations; the last of the misfit.
 _OPENING_WAVES = 600  # With fewer, sampled sides would seem to leave no wave open.
 # Once there is a fit at all, two rounds in a row must not leave more of the misfit than this share, or than
 # this power of the growth in features.
 _LEAST_GAIN, _LEAST_ORDER = 0.8, 0.8
 _SMALL_PART = 1e-3  # A misfit is judged against the targets, or against this share of what cancelled in them.
-_MANY_FEATURES = 1200  # With more, Cholesky and corrections take the place of QR, at a larger ridge.
-_USEFUL_NOISE = 1e-2  # Cholesky serves only if its rounding is below this share of the field.
-_CORRECTIONS, _QR_WORK = 2, 6e10  # The latter in multiplications.
 _ROUGH = 1e-2  # A larger misfit is in fine detail if the field changes by less than this share of it.
 _BOUNDARY_EXCESS = 5.0  # Misfits are shares of at most so many times the field's variation inside.
-_PROBES = 200
-
-
-class Solution(NamedTuple):
-    """The posterior of the weights, if each row has the deviation `noise`.
-
-    Attributes:
-        weights: Their mean (F,).
-        misfit: The root mean square of what they leave of the targets.
-    """
-
-    ridge: Ridge
-    weights: Tensor
-    noise: float
-    misfit: float
-
-    @property
-    def weight_size(self) -> float:
-        """How many times larger the weights are than the prior expects, or 1."""
-        count = max(1, min(len(self.ridge.residual), len(self.weights)))
-        return max(1.0, float((self.weights / self.ridge.deviations).norm()) / math.sqrt(count))
-
-    def root_times(self, columns: Tensor) -> Tensor:
-        """A root (F, F) of the weights' covariance, times `columns`."""
-        return self.ridge.root_times(columns) * self.ridge.deviations.unsqueeze(-1)
-
-
-class Problem:
-    """The `rows` of the conditions, for weights with these prior `variances`."""
-
-    def __init__(self, rows: Collocation, variances: Tensor) -> None:
-        self.rows, self.variances = rows, variances
-        self.is_large = len(variances) > _MANY_FEATURES and len(rows) > 0
-        self.can_afford_qr = len(rows) * len(variances) ** 2 <= _QR_WORK
-
-    @cached_property
-    def gram(self) -> Tensor:
-        return gram(self.rows.matrix)
-
-    @cached_property
-    def compressed(self) -> tuple[Tensor, Tensor]:
-        """At most F + 1 rows and targets with the same misfits, which make each further solution cheap."""
-        table = torch.column_stack([self.rows.matrix, self.rows.targets])
-        if len(table) > table.shape[1]:
-            table = torch.linalg.qr(table, "r").R
-        return table[:, :-1], table[:, -1]
-
-    @cached_property
-    def rounding(self) -> float:
-        """The noise that rounding in the Gram matrix amounts to."""
-        deviations = self.variances.sqrt()
-        norm = float((self.gram.abs() @ deviations * deviations).max())
-        return math.sqrt(norm * torch.finfo(deviations.dtype).eps)
-
-    def solve(self, noise: float) -> Solution:
-        """By Cholesky if that resolves `noise`, and else by QR. If that is too much work, at more noise."""
-        rows, by_qr = self.rows, self.can_afford_qr and (not self.is_large or noise < self.rounding)
-        noise = noise if by_qr else max(noise, self.rounding)
-        prior = (self.variances, self.variances.new_tensor([noise**2]))
-        if by_qr:
-            ridge = Ridge(*self.compressed, *prior, max_condition=0, by_features=True)
-        else:
-            ridge = Ridge(rows.matrix, rows.targets, *prior, self.gram / noise**2, math.inf, by_features=True)
-        weights = ridge.corrected_weights(0 if by_qr else _CORRECTIONS) * ridge.deviations
-        return Solution(ridge, weights, noise, rows.misfit(weights))
+_PROBES, _KEPT_ENTRIES = 200, 1e7
+_AMPLY = 0.1  # A ridge that leaves this share of the tolerance is small enough.
 
 
 class Attempt(NamedTuple):
@@ -129,7 +62,8 @@ class Refinement:
 
     Attributes:
         probes: Points inside the region.
-        best: The attempt with the least misfit, whose dictionary the kernel is left with.
+        misfit: The least of all attempts. The kernel is left with that one's dictionary.
+        has_rows: Whether any condition is met at points.
         rival: The misfit and the fields of the second best, if there was one.
         is_met: Whether the misfit came down to the tolerance.
     """
@@ -147,12 +81,15 @@ class Refinement:
         history: list[tuple[float, Tensor]] = []
         for _ in range(_MOST_ROUNDS):
             tick()
-            found = self._attempt(noise)
+            self.grid.place()
+            trial = (self.grid.sites(), self.grid.fresh_sites(), noise)
+            found = self._attempt(*trial)
             change = root_mean_square((found.fields - history[-1][1]).flatten()) if history else math.inf
             is_detail = found.misfit > _ROUGH and change < _ROUGH * found.misfit * found.reference
             history.append((found.misfit, found.fields))
-            if len(history) == 1 or found.misfit < self.best.misfit:
-                self.best: Attempt = found
+            if len(history) == 1 or found.misfit < self.misfit:
+                self.misfit: float = found.misfit
+                self.best, self._best_trial, self.has_rows = found, trial, len(found.problem.rows) > 0
                 state = copy.deepcopy(self.kernel.state_dict())
 
             target = progress.target(self.kernel.dictionary_size)
@@ -160,10 +97,22 @@ class Refinement:
             if progress.is_over(found.misfit, target, self.grid, is_detail) or not self._grow(found):
                 break
             noise = min(_NOISE_SHARE * found.misfit, found.solution.noise / found.reference)
-            noise = max(noise, _LEAST_NOISE)
+            noise = max(noise, LEAST_NOISE)
+            del found
+            self.free_memory()
         self.kernel.load_state_dict(state)
         history.sort(key=lambda pair: pair[0])
         self.rival = history[1] if len(history) > 1 else None
+
+    @cached_property
+    def best(self) -> Attempt:
+        """The attempt with the least misfit."""
+        return self._attempt(*self._best_trial)
+
+    def free_memory(self) -> None:
+        """Let go of the best attempt if it is large. It is then made again when it is asked for."""
+        if "best" in vars(self) and self.best.problem.rows.matrix.numel() > _KEPT_ENTRIES:
+            del self.best
 
     @checks_together()
     def probed_features(self) -> Tensor:
@@ -175,11 +124,9 @@ class Refinement:
         scale = self.kernel.space.frame.field_scale
         return outputs[:, : len(scale)] / scale.unsqueeze(-1)
 
-    def _attempt(self, noise: float) -> Attempt:
+    def _attempt(self, sites: dict[int, Sites], fresh_sites: dict[int, Sites], noise: float) -> Attempt:
         kernel, grid = self.kernel, self.grid
-        grid.place()
-        rows = Collocation(kernel, self.mean, grid.sites())
-        fresh = Collocation(kernel, self.mean, grid.fresh_sites())
+        rows, fresh = Collocation(kernel, self.mean, sites), Collocation(kernel, self.mean, fresh_sites)
         if grid.layout.is_steady_and_open and len(rows) and (count := kernel.num_constants):
             # A constant that no condition sees is left out, so that the field tends to zero.
             columns = rows.matrix[:, -count:].unflatten(1, (grid.layout.partition.count, -1))
@@ -191,7 +138,7 @@ class Refinement:
         amplitude = max(on_boundary, root_mean_square(known.flatten())) or 1.0
         reference = max(_varying_part(rows, kernel.num_constants), _SMALL_PART * amplitude)
         problem = Problem(rows, amplitude**2 * kernel.default_variances())
-        solution = _least_ridge(problem, fresh, noise * reference, reference)
+        solution = problem.with_least_ridge(fresh, noise, _AMPLY * (self.tolerance or 0), reference)
         fields = self.probed_features() @ solution.weights
         # What a small shape does to the field is far less than its own values.
         inside = float((fields + known[..., 0]).std(0).nan_to_num(0).max())
@@ -229,20 +176,6 @@ class Progress:
         self.idle_rounds = self.idle_rounds + 1 if is_idle else 0
         self.best, self.size = min(self.best, misfit), size
         return misfit <= target or self.idle_rounds >= 2
-
-
-def _least_ridge(problem: Problem, fresh: Collocation, noise: float, reference: float) -> Solution:
-    """Where the ridge, and not the dictionary, sets the misfit, a smaller one may do better."""
-    if problem.is_large and problem.rounding < _USEFUL_NOISE * reference:
-        noise = max(noise, problem.rounding)  # Cholesky is three times as quick.
-    least = _LEAST_NOISE * reference if problem.can_afford_qr else problem.rounding
-    solution = problem.solve(noise)
-    while solution.noise > least and solution.weight_size * solution.noise > _RIDGE_SHARE * solution.misfit:
-        closer = problem.solve(max(solution.noise / 100, least))
-        if fresh.misfit(closer.weights) > _LEAST_GAIN * fresh.misfit(solution.weights):
-            break
-        solution = closer
-    return solution
 
 
 def _varying_part(rows: Collocation, num_constants: int) -> float:

@@ -17,12 +17,13 @@ from ..models.predictors import parameter_steps
 from ..observations.profile import profile_evidence
 from ..observations.rows import Rows
 from ..spectral.tensors import from_bits
+from .boundary_problem import Problem
 from .collocation import Collocation, root_mean_square
 from .dictionary import Dictionary, averaging, averaging_share, widening
 from .evidence import Given, Point
 from .newton import Optimum
 from .parameters import PARAMETER_NOISE, PARAMETER_ROWS, scan_parameters
-from .refinement import Problem, Progress, Refinement
+from .refinement import Progress, Refinement
 from .regression import Model
 from .source_variances import Key, SourceVariances
 from .task import Request
@@ -66,8 +67,8 @@ class RegionDictionary(Dictionary):
         self.grid = grid = refinement.grid
         self.progress, self.rounds = Progress(tolerance), 0
         self.change_band: Callable[[], None] | None = None  # For the next draw.
-        self.reachable = 0.0 if refinement.is_met else 2 * refinement.best.misfit
-        self.has_band = grid.grows_band and len(refinement.best.problem.rows) > 0
+        self.reachable = 0.0 if refinement.is_met else 2 * refinement.misfit
+        self.has_band = grid.grows_band and refinement.has_rows
         if self.has_band:
             grid.widen(min(2 * len(request.data.x), grid.most_features / 3))
         self.source_values: dict[Key, float] = {}
@@ -79,8 +80,8 @@ class RegionDictionary(Dictionary):
         self._adopt_size_of_conditions()
         self.unit, self.loss = self._uncancelled_share(), math.inf
         self.noise, self.least_noise = _FIRST_NOISE * self.unit, _FIRST_LEAST_NOISE * self.unit
-        if self.has_band and refinement.best.misfit > 1e-10:
-            self.noise = self.least_noise = min(10 * refinement.best.misfit * self.unit, self.least_noise)
+        if self.has_band and refinement.misfit > 1e-10:
+            self.noise = self.least_noise = min(10 * refinement.misfit * self.unit, self.least_noise)
 
     def _uncancelled_share(self) -> float:
         """Where the field cancels most of the particular solution, conditions are judged by what remains."""
@@ -122,7 +123,7 @@ class RegionDictionary(Dictionary):
         solution = Problem(conditions, kernel.default_variances()).solve(_SCAN_NOISE)
         rows = Rows.measured(self.mean.residual(data), self.task.sizes)
         features = row_features(kernel.dictionary(), rows)
-        root = solution.ridge.times_root(features * solution.ridge.deviations)
+        root = solution.times_root(features)
         residual = rows.values - features @ solution.weights
         return profile_evidence(root @ root.T, residual, PARAMETER_NOISE).loss
 
@@ -145,7 +146,7 @@ class RegionDictionary(Dictionary):
         if len(self.conditions):
             model = Model(grid.kernel, self.boundary_mean, self.conditions.rows, self.task.errors)
             deviations = self.kernel.default_variances().sqrt()
-            self.given = Given(model, self.least_noise**2, self.noise**2, deviations, len(self.conditions))
+            self.given = Given(model, self.least_noise**2, self.noise**2, deviations, self.conditions.matrix)
         return self.constrained(Joined(parts))
 
     def _place(self) -> None:

@@ -27,7 +27,7 @@ from .sudden import Determined, determined_field
 from .task import Fitted, Request, Tick
 from .unmeasured import weights_and_root
 
-_MOST_FEATURES, _MOST_WITH_DATA = 6000, 2400  # Learning factors them many times.
+_MOST_FEATURES, _MOST_WITH_DATA = 5400, 2400  # Learning factors them many times.
 _GOOD_ENOUGH = 1e-5  # A dictionary with this misfit needs no rival.
 _ROUGH, _FINE = 1e-3, 1e-4  # Measurements take over at this misfit: the first if parameters will still move.
 _BACKGROUND_COST = 5.0  # The nats by which measurements must ask for a constant at infinity.
@@ -65,6 +65,7 @@ class RegionFit:
         else:
             refinement = self._best(self._grids(self.domain, device, is_measured=False), self.tolerance)
             kernel, (weights, root) = refinement.kernel, weights_and_root(refinement, self.seed)
+            refinement.free_memory()
         if list(kernel.outputs) != list(self.outputs) or self.indexed:
             kernel = kernel.with_outputs(self.outputs, self.indexed)
         kernel.set_solution(weights, root, root.T[:0])
@@ -113,9 +114,11 @@ class RegionFit:
 
     def _best(self, grids: Iterator[Discretisation], tolerance: float | None) -> Refinement:
         """The first of `grids` that meets the conditions well, or else the one that comes closest."""
-        tried = []
+        tried: list[Refinement] = []
         for grid in grids:
+            for earlier in tried:
+                earlier.free_memory()
             tried.append(Refinement(grid, tolerance, self.tick))
-            if tried[-1].best.misfit <= (tolerance or _GOOD_ENOUGH):
+            if tried[-1].misfit <= (tolerance or _GOOD_ENOUGH):
                 break
-        return min(tried, key=lambda refinement: refinement.best.misfit)
+        return min(tried, key=lambda refinement: refinement.misfit)

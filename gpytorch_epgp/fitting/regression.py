@@ -13,7 +13,7 @@ from ..bases.feature_map import Basis, row_features
 from ..guards import checks_together
 from ..kernels import MeasureKernel, SolutionMean
 from ..linalg.blocks import gram
-from ..linalg.pivoting import independent_columns
+from ..linalg.ranges import leading_rows
 from ..linalg.ridge import Ridge
 from ..observations.reading_errors import ReadingErrors
 from ..observations.rows import Rows
@@ -88,15 +88,29 @@ class Regression(NamedTuple):
 
         That is for weights with the `deviations` (F,). Conditions at thousands of points leave few of them.
         """
-        pivots = independent_columns(self.features * deviations, least)
-        basis = torch.linalg.qr(torch.cat([self.features[:, pivots], self.values.unsqueeze(-1)], 1)).Q.T
+        deviations = nonzero(deviations)
+        basis, features = leading_rows(
+            self.features * deviations, lambda squares: squares.amax(-1) < least**2
+        )
+        features = features / deviations
+        if len(basis) < len(self.values):  # What no solution can meet is one more row.
+            missed = _orthogonal_part(self.values, basis).unsqueeze(0)
+            basis, features = torch.cat([basis, missed]), torch.cat([features, missed @ self.features])
         return self._replace(
-            features=basis @ self.features,
+            features=features,
             values=basis @ self.values,
             classes=self.classes[: len(basis)],
             counts=self.counts.new_tensor([len(basis)]),
             slopes=[slope.mapped(basis.matmul) for slope in self.slopes],
         )
+
+    def moved(self, step: Tensor) -> Regression:
+        """The same after a `step` in the raw parameters, to first order."""
+        features, values = self.features.clone(), self.values.clone()
+        for slope, change in zip(self.slopes, step.tolist(), strict=True):
+            features[:, slope.columns].add_(slope.features, alpha=change)
+            values.add_(slope.values, alpha=change)
+        return self._replace(features=features, values=values, grams=[])
 
     def after(self, given: Regression) -> Regression:
         """These rows below those of `given`, which become the last class."""
@@ -115,6 +129,14 @@ class Regression(NamedTuple):
             slopes,
             [],
         )
+
+
+def _orthogonal_part(values: Tensor, basis: Tensor) -> Tensor:
+    """The direction (N,) of what the orthonormal rows of `basis` leave of `values`, or zero."""
+    for _ in range(2):  # The second pass removes what rounding left of the first.
+        values = values - (basis @ values) @ basis
+        values = values / nonzero(values.norm())
+    return values
 
 
 class Model(NamedTuple):
@@ -143,8 +165,8 @@ class _Snapshot:
         self.errors = model.errors if blocks.stop is None else None
         self.error_features = None if self.errors is None else self.errors.frozen(indexed=True)
 
-    def features(self, rows: Rows) -> Tensor:
-        features = row_features(self.bases, rows)
+    def features(self, rows: Rows, known: Tensor | None = None) -> Tensor:
+        features = row_features(self.bases, rows) if known is None else known
         if self.errors is None or self.error_features is None:
             return features
         if rows.readings is None:
@@ -156,11 +178,16 @@ class _Snapshot:
 
 @checks_together()
 def regression(
-    model: Model, parameters: Sequence[Tensor], num_classes: int, noise: float | None = None
+    model: Model,
+    parameters: Sequence[Tensor],
+    num_classes: int,
+    noise: float | None = None,
+    known: Tensor | None = None,
 ) -> Regression:
     """The regression of the model's rows, with slopes in the raw `parameters`.
 
     Many rows are compressed, as closely as a `noise` variance needs. Without one they all stay.
+    `known` are the dictionary's features at the rows, if the caller has them.
     """
     here = _Snapshot(model, slice(None))
     widths = [basis.size * basis.width for basis in here.bases]
@@ -179,9 +206,9 @@ def regression(
     classes, grams = here.rows.classes, list[Tensor]()
     counts = classes.bincount(minlength=num_classes)
     if noise is None or len(classes) <= max(num_classes * sum(sections), _FEW_ROWS):
-        table = _stacked([table for table, _ in _tables(here, moved, spans, size)])
+        table = _stacked([table for table, _ in _tables(here, moved, spans, size, known)])
     else:
-        tables = _tables(here, moved, spans, max(size, sum(sections)))
+        tables = _tables(here, moved, spans, max(size, sum(sections)), known)
         if noise > _GRAM_NOISE:
             roots, grams = _roots_by_gram(tables, num_classes)
         else:
@@ -213,11 +240,12 @@ def _node_widths(bases: Sequence[Basis], like: Tensor) -> Tensor:
 
 
 def _tables(
-    here: _Snapshot, moved: Sequence[_Snapshot], spans: Sequence[slice], size: int
+    here: _Snapshot, moved: Sequence[_Snapshot], spans: Sequence[slice], size: int, known: Tensor | None
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each `size` rows, their table and their classes."""
-    for rows, *moved_rows in zip(*(each.rows.chunks(size) for each in (here, *moved)), strict=True):
-        features = here.features(rows)
+    chunks = zip(*(each.rows.chunks(size) for each in (here, *moved)), strict=True)
+    for number, (rows, *moved_rows) in enumerate(chunks):
+        features = here.features(rows, None if known is None else known[number * size : (number + 1) * size])
         parts = [features, rows.values.unsqueeze(-1)]
         for snapshot, own, span in zip(moved, moved_rows, spans, strict=True):
             parts.append(snapshot.features(own).sub_(features[:, span]).div_(_DIFFERENCE))

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..linalg.dense import identity
 from ..linalg.ridge import Ridge
+from .boundary_problem import Solution
 from .collocation import root_mean_square
-from .refinement import Attempt, Refinement, Solution
+from .refinement import Attempt, Refinement
 
 _SKETCH = 64  # Random columns that stand for the error of a field that is determined.
 _OPEN = 1e-3  # A posterior deviation of this share of the prior's is more than the misfit explains.
@@ -29,7 +30,7 @@ def weights_and_root(refinement: Refinement, seed: int) -> tuple[Tensor, Tensor]
     dictionary.
     """
     found, fields = refinement.best, refinement.probed_features()
-    solution, deviations = found.solution, found.solution.ridge.deviations
+    solution, deviations = found.solution, found.solution.deviations
     misfit = max(found.misfit, _LEAST_MISFIT) * found.reference
     first_sketch, second_sketch = _sketches(deviations, seed)
 
@@ -37,7 +38,7 @@ def weights_and_root(refinement: Refinement, seed: int) -> tuple[Tensor, Tensor]
     loose = found.problem.solve(max(_LOOSENESS * misfit, _COARSE_NOISE * found.amplitude))
     if _is_open(found, loose, fields, first_sketch):
         solution = _with_largest_ridge(found, loose)
-        left_open = solution.weight_size * loose.root_times(identity(len(deviations), deviations))
+        left_open = loose.root_times(identity(len(deviations), deviations)).mul_(solution.weight_size)
     else:
         gain = _AMPLIFIED * misfit * math.sqrt(len(found.problem.rows)) / solution.noise
         left_open = max(gain, 1.0) * solution.root_times(first_sketch)
@@ -54,7 +55,7 @@ def weights_and_root(refinement: Refinement, seed: int) -> tuple[Tensor, Tensor]
 
 def _is_open(found: Attempt, loose: Solution, fields: Tensor, sketch: Tensor) -> bool:
     """Whether the deviations at the probes are more than the noise of `loose` explains."""
-    prior = (fields * loose.ridge.deviations).norm(dim=-1)
+    prior = (fields * loose.deviations).norm(dim=-1)
 
     def share(solution: Solution) -> float:
         return float(((fields @ solution.root_times(sketch)).norm(dim=-1) / prior).nan_to_num(0).max())

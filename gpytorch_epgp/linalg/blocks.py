@@ -13,6 +13,7 @@ import torch
 from linear_operator import to_dense
 from torch import Tensor
 
+from ..internals import is_transformed
 from .features import MixedFeatures, Root
 from .structured import tile
 
@@ -40,9 +41,15 @@ def gram(matrix: Tensor) -> Tensor:
     rows, width = matrix.shape[-2:]
     if min(rows, width) < 192:
         return matrix.mT @ matrix
-    left, right = matrix.tensor_split(2, -1)
-    corner = right.mT @ left
-    return torch.cat([torch.cat([gram(left), corner.mT], -1), torch.cat([corner, gram(right)], -1)], -2)
+    if matrix.requires_grad or is_transformed():
+        left, right = matrix.tensor_split(2, -1)
+        corner = right.mT @ left
+        return torch.cat([torch.cat([gram(left), corner.mT], -1), torch.cat([corner, gram(right)], -1)], -2)
+    whole, step = matrix.new_empty(*matrix.shape[:-2], width, width), max(128, width // 12)
+    for start in range(0, width, step):
+        strip = matrix[..., start : start + step].mT @ matrix[..., start:]
+        whole[..., start:, start : start + step], whole[..., start : start + step, start:] = strip.mT, strip
+    return whole
 
 
 class DenseBlock:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .ranges import leading_rows
+
 # Information, as a share of the prior's, that may be left out. Variances grow by at most twice this share.
 _NEGLIGIBLE = 5e-4
-_BLOCK = 96
+_FEW_ROWS = 192
 
 
 class InformedDirections:
@@ -22,7 +24,9 @@ class InformedDirections:
     """
 
     def __init__(self, rows: Tensor, basis: Tensor | None, excess: Tensor | None) -> None:
-        _, strengths, vectors = torch.linalg.svd(_combined(rows), full_matrices=False)
+        if min(rows.shape) > _FEW_ROWS:
+            _, rows = leading_rows(rows, lambda squares: squares.sum(-1) < _NEGLIGIBLE)
+        _, strengths, vectors = torch.linalg.svd(rows, full_matrices=False)
         matters = strengths.square() > _NEGLIGIBLE
         squares, vectors = strengths[matters].square(), vectors[matters].T
         self.vectors = (vectors if basis is None else basis @ vectors).contiguous()
@@ -35,17 +39,3 @@ class InformedDirections:
         along = features @ self.vectors
         left = torch.addmm(features, along, self.explained, alpha=-1)
         return left.square_() @ self.factors + along.square_() @ self.shares
-
-
-def _combined(rows: Tensor) -> Tensor:
-    """Fewer rows with all but the same Gram matrix, by the randomised range finder of Halko and others."""
-    if min(rows.shape) <= 2 * _BLOCK:
-        return rows
-    generator, rest, found = torch.Generator().manual_seed(0), rows.clone(), []
-    for _ in range(0, min(rows.shape), _BLOCK):
-        probes = torch.randn(rows.shape[1], _BLOCK, generator=generator, device="cpu").to(rows)
-        combinations = torch.linalg.qr(rest @ probes).Q
-        found.append(combinations.T @ rest)
-        if rest.addmm_(combinations, found[-1], alpha=-1).norm() ** 2 < _NEGLIGIBLE:
-            return torch.cat(found)
-    return rows

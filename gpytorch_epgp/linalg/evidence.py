@@ -105,12 +105,10 @@ def _aligned(root: Root, noise: Tensor, rhs: Tensor) -> tuple[Root, Tensor, Tens
     return expand_batch(root, batch), expand_batch(noise, batch, 1), expand_batch(rhs, batch)
 
 
-def factorised(
-    design: Design, rhs: Tensor, max_condition: float, by_features: bool = False
-) -> FeatureSide | RowSide:
+def factorised(design: Design, rhs: Tensor, max_condition: float) -> FeatureSide | RowSide:
     """The factorisation of the smaller side, with the residual of `rhs`."""
     rows, width = design.root.shape[-2:]
-    side = FeatureSide if by_features or width <= rows or design.group is not None else RowSide
+    side = FeatureSide if width <= rows or design.group is not None else RowSide
     return side(design, rhs * tile(design.scale, rows).unsqueeze(-1), max_condition)
 
 

@@ -22,6 +22,7 @@ from .structured import ALL, tile
 TRAINING_CONDITION = 1e10
 SOLVING_CONDITION = 1e8
 _SURELY_DEFINITE = 1e13  # Below this Cholesky cannot fail.
+_PANEL = 96
 
 
 def sum_over(group: Any, tensor: Tensor) -> Tensor:
@@ -119,7 +120,7 @@ class Design:
         if self.group is not None and distributed.get_rank(self.group) > 0:
             top = torch.zeros_like(top)
         for rows, block in self.blocks():
-            top = _triangularise([block.least_squares(values[..., rows, :]), top], width)
+            top = _absorbed(block.least_squares(values[..., rows, :]), top)
         if self.group is not None:
             tops = [top.new_empty(top.shape) for _ in range(distributed.get_world_size(self.group))]
             distributed.all_gather(tops, top.contiguous(), group=self.group)
@@ -135,3 +136,22 @@ def _triangularise(parts: list[Tensor], width: int) -> Tensor:
         return torch.linalg.qr(stacked, mode="r").R[..., :width, :]
     orthogonal, upper = torch.linalg.qr(stacked[..., :width])
     return torch.cat([upper, orthogonal.mT @ stacked[..., width:]], -1)
+
+
+def _absorbed(rows: Tensor, top: Tensor) -> Tensor:
+    """`_triangularise` of `rows` above a triangular `top`. It skips zeros, panel by panel."""
+    width = top.shape[-2]
+    if rows.dim() > 2 or width < 4 * _PANEL or rows.requires_grad or top.requires_grad or is_transformed():
+        return _triangularise([rows, top], width)
+    is_triangular = len(rows) <= width + 1 and holds(rows.tril(-1) == 0)
+    active, upper = rows[:0] if is_triangular else rows, torch.zeros_like(top)
+    for start in range(0, width, _PANEL):
+        end = min(start + _PANEL, width)
+        joining = [rows[start:end, start:]] if is_triangular else []
+        # By columns, as LAPACK holds it.
+        active = torch.cat([each.mT for each in (*joining, active, top[start:end, start:])], 1).mT
+        reflectors, factors = torch.geqrf(active[:, : end - start])
+        rest = torch.ormqr(reflectors, factors, active[:, end - start :], transpose=True)
+        upper[start:end, start:end] = reflectors[: end - start].triu()
+        upper[start:end, end:], active = rest[: end - start], rest[end - start :]
+    return upper

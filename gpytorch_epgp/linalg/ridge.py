@@ -28,7 +28,6 @@ class Ridge:
         noise: (rows,) or (1,).
         gram: `features^T noise^-1 features`, if it is known.
         max_condition: Beyond this condition number, QR takes the place of Cholesky. With zero, at once.
-        by_features: Whether to factor `I + W^T W` even if it is the larger matrix, as `root_times` needs.
 
     Attributes:
         loss: The negative log evidence, in nats.
@@ -44,14 +43,13 @@ class Ridge:
         noise: Tensor,
         gram: Tensor | None = None,
         max_condition: float = TRAINING_CONDITION,
-        by_features: bool = False,
     ) -> None:
         self.deviations, self.scale = variances.sqrt(), noise.rsqrt()
         design = Design(features * self.deviations, self.scale)
         if gram is not None:
             design.gram = (gram * self.deviations).mul_(self.deviations.unsqueeze(-1))
         self._block: Any = design.block
-        self._side = factorised(design, values.unsqueeze(-1), max_condition, by_features)
+        self._side = factorised(design, values.unsqueeze(-1), max_condition)
         self._size = 1.0  # Of all deviations, relative to those that were factored.
         self.used_qr = not self._side.factor.safe
         self._read_side()
@@ -88,28 +86,11 @@ class Ridge:
             return self._side.weights.squeeze(-1) / self._size
         return self._whitened_design.mT @ self._side.half.squeeze(-1) / self._size
 
-    def corrected_weights(self, steps: int) -> Tensor:
-        """`weights` after iterative refinement, which wins back what Cholesky loses at low noise."""
-        assert isinstance(side := self._side, FeatureSide)
-        weights = side.weights
-        for _ in range(steps):
-            weights = side.design.refine(side.values, side.factor, weights, max_condition=0)[0]
-        return weights.squeeze(-1) / self._size
-
     @cached_property
     def weight_root(self) -> Tensor:
         """A root (F, F) of the posterior covariance of `w`, if there are no fewer rows than features."""
-        return self.root_times(dense.identity(len(self._lower), self._lower))
-
-    def root_times(self, columns: Tensor) -> Tensor:
-        """`weight_root @ columns`."""
         assert isinstance(self._side, FeatureSide)
-        return dense.solve_upper(self._lower, columns)
-
-    def times_root(self, rows: Tensor) -> Tensor:
-        """`rows @ weight_root`."""
-        assert isinstance(self._side, FeatureSide)
-        return self._half(rows).mT
+        return dense.solve_upper(self._lower, dense.identity(len(self._lower), self._lower))
 
     @cached_property
     def resolution(self) -> Tensor:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -41,6 +41,27 @@ class OutputTable(nn.Module):
         self.shape, self.orders = matrix.shape, [list(table) for table in tables]
         self.highest = max((sum(powers) for table in tables for powers in table), default=0)
         self.coefficients = RationalFunctions([c for table in tables for c in table.values()] or [0], others)
+
+    def combined(
+        self, derivative: Callable[[Powers], Tensor], variables: list[Tensor], is_real: bool
+    ) -> Tensor:
+        """Its action (..., N, outputs, multipliers, M) on a function with each `derivative` (..., N, M)."""
+        coefficients = self.coefficients(variables)
+        coefficients = coefficients.real if is_real else coefficients
+        distinct = sorted({powers for own in self.orders for powers in own})
+        if distinct and coefficients.shape[:-1].numel() == 1:  # All nodes share them, so one product does it.
+            places = [k * len(distinct) + distinct.index(p) for k, own in enumerate(self.orders) for p in own]
+            matrix = coefficients.new_zeros(len(self.orders) * len(distinct))
+            matrix = matrix.index_copy(0, matrix.new_tensor(places, dtype=torch.long), coefficients.flatten())
+            derivatives = torch.stack(torch.broadcast_tensors(*map(derivative, distinct)), -2)
+            dtype = torch.promote_types(matrix.dtype, derivatives.dtype)
+            matrix = matrix.view(-1, len(distinct)).to(dtype).expand(*derivatives.shape[:-2], -1, -1)
+            return (matrix @ derivatives.to(dtype)).unflatten(-2, self.shape)
+        weights = iter(coefficients.unbind(-1))
+        entries = [[next(weights) * derivative(powers) for powers in own] for own in self.orders]
+        zero = [] if all(entries) else [torch.zeros_like(derivative(()))]
+        values = torch.broadcast_tensors(*(_total(own or zero) for own in entries))
+        return torch.stack(values, -2).unflatten(-2, self.shape)
 
 
 class Fundamental(nn.Module):
@@ -127,9 +148,7 @@ class Fundamental(nn.Module):
         rate = torch.complex(nodes[..., -2], nodes[..., -1])
         rate = rate[..., :1] if self.time is None or self.is_pulse else rate
         variables = [rate, *params[..., None, None, :].unbind(-1)]
-        geometry, coefficients = self.geometry(variables), table.coefficients(variables)
-        if self.is_real:
-            geometry, coefficients = geometry.real, coefficients.real
+        geometry = self.geometry(variables).real if self.is_real else self.geometry(variables)
         metric, drift = geometry[..., : size**2].real.unbind(-1), geometry[..., size**2 : -2].unbind(-1)
         offsets = [columns[axis] - nodes[..., k] for k, axis in enumerate(self.space)]
         slopes = [
@@ -154,6 +173,8 @@ class Fundamental(nn.Module):
             radial = _unscreened(rho, length, self.exponent, table.highest)
         exponents += [] if age is None or self.is_pulse else [rate * age]
 
+        gradient = [2 * slope for slope in slopes] if table.highest else []  # That of rho.
+
         @cache
         def derivative(powers: Powers, order: int) -> Tensor:
             """∂^powers of exp(drift' y) times the `order`th derivative of g, less that exponential."""
@@ -161,19 +182,15 @@ class Fundamental(nn.Module):
                 return radial[order]
             i = next(axis for axis, power in enumerate(powers) if power)
             lower = lowered(powers, i)
-            terms = [2 * slopes[i] * derivative(lower, order + 1)]
-            terms += [
-                2 * lower[j] * metric[size * i + j] * derivative(lowered(lower, j), order + 1)
-                for j in self.couplings[i]
-                if lower[j]
-            ]
-            return _total(terms + ([drift[i] * derivative(lower, order)] if self.has_drift else []))
+            total = gradient[i] * derivative(lower, order + 1)
+            for j in filter(lower.__getitem__, self.couplings[i]):
+                curvature = 2 * lower[j] * metric[size * i + j]
+                total = total.addcmul(curvature, derivative(lowered(lower, j), order + 1))
+            return total + drift[i] * derivative(lower, order) if self.has_drift else total
 
-        weights = iter(coefficients.unbind(-1))
-        entries = [[next(weights) * derivative(powers, 0) for powers in own] for own in table.orders]
+        values = table.combined(lambda powers: derivative(powers, 0), variables, self.is_real)
         derivative.cache_clear()
-        values = torch.broadcast_tensors(*(_total(own or [torch.zeros_like(rho)]) for own in entries))
-        return torch.stack(values, -2).unflatten(-2, table.shape), _total(exponents) if exponents else None
+        return values, _total(exponents) if exponents else None
 
     def strength(self, nodes: Tensor, params: Tensor) -> Tensor:
         """The factor (..., 1, M) on G, at the length one, for which the quadric's power gives delta."""

@@ -51,15 +51,13 @@ def _slope(z: Tensor, order: int) -> Tensor:
 
 
 def _values(z: np.ndarray, order: int) -> np.ndarray:
-    """On the real and the imaginary axis, the real Bessel functions are ten times as quick."""
+    """On the real and the imaginary axis, the real Bessel functions are several times as quick."""
     if not z.imag.any():
         return (special.k1e if order else special.k0e)(z.real)
+    if z.size > _MANY and z.flat[0].real >= 0 and _lie_on_a_ray(z):
+        return _along_ray(z, order)
     if z.real.any():
-        return (
-            _along_ray(z, order)
-            if z.size > _MANY and z.flat[0].real > 0 and _lie_on_a_ray(z)
-            else special.kve(order, z)
-        )
+        return special.kve(order, z)
     size = np.abs(z.imag)
     bessel, neumann = (special.j1(size), special.y1(size)) if order else (special.j0(size), special.y0(size))
     real, imaginary = (-bessel, -neumann) if order else (-neumann, bessel)
@@ -73,11 +71,12 @@ def _lie_on_a_ray(z: np.ndarray) -> bool:
 
 def _along_ray(z: np.ndarray, order: int) -> np.ndarray:
     """From a polynomial on each short stretch, which is ten times as quick as SciPy's function."""
-    places = np.log(z.real) / _TABLE_STEP
+    direction = z.flat[0] / abs(z.flat[0])
+    places = np.log((z * direction.conjugate()).real) / _TABLE_STEP
     first, last = math.floor(places.min()), math.floor(places.max())
     nodes = np.polynomial.chebyshev.chebpts1(_TABLE_DEGREE + 1) / 2
-    reals = np.exp(_TABLE_STEP * (np.arange(first, last + 1) + 0.5 + nodes[:, None]))
-    table = np.linalg.solve(np.vander(nodes), special.kve(order, reals * z.flat[0] / z.flat[0].real))
+    moduli = np.exp(_TABLE_STEP * (np.arange(first, last + 1) + 0.5 + nodes[:, None]))
+    table = np.linalg.solve(np.vander(nodes), special.kve(order, moduli * direction))
     stretches = (places - first).astype(np.intp)
     offsets = (places - (first + 0.5) - stretches).astype(complex)
     total = table[0].take(stretches)

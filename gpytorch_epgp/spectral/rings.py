@@ -96,11 +96,7 @@ class Ring(Fundamental):
         derivatives = round_derivatives(
             radii, root, self.radius.dimension, is_outside, shifts, table.highest + 1
         )
-        weights, zero = iter(table.coefficients(variables).unbind(-1)), torch.zeros_like(derivatives[0])
-        entries = [
-            sum((next(weights) * derivatives[powers[0]] for powers in own), zero) for own in table.orders
-        ]
-        values = torch.stack(entries, -2).unflatten(-2, table.shape)
+        values = table.combined(lambda powers: derivatives[powers[0] if powers else 0], variables, False)
         # Counted from the ring, they stay in range when a parameter changes.
         exponents = -(radii - nodes[..., 0]).abs().detach() * root.real.detach()
         if self.time is not None:
