@@ -12,6 +12,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from gpytorch_epgp import EPGPKernel, MeasureKernel, SEPGPKernel
+from gpytorch_epgp.spectral.features import OutOfRangeError
 
 from ..harness import Settings, Table
 from .maps import Mapped, cases
@@ -77,7 +78,7 @@ def _race(model: StockSVGP, steps: int, error: Callable[[StockSVGP], float]) -> 
         for _ in range(min(steps, 20)):
             spent = sum(next(times) for _ in range(max(steps // 20, 1)))
             record.append((record[-1][0] + spent, error(model)))
-    except (NanError, NotPSDError):
+    except (NanError, NotPSDError, OutOfRangeError):
         return [(0.0, math.inf)]
     return record
 

@@ -473,14 +473,16 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
 
     def with_outputs(self: Self, outputs: str | Sequence[str], indexed: bool = False) -> Self:
         """A copy, with the same hyperparameters, that observes other `outputs` of the same fields."""
+        twin = copy.deepcopy(self)
+        twin.active_dims = None
+        if tuple(output_list(outputs)) == self.outputs and bool(indexed) == self.columns.indexed:
+            return twin
         options: dict[str, Any] = self.options | {"outputs": outputs, "indexed": indexed}
         fresh = type(self)(self.system, **options, **self.rebuilding_options, batch_shape=self.batch_shape)
         fresh = fresh.to(self.raw_variance.device)
-        twin = copy.deepcopy(self)
         fresh.space.frame = twin.space.frame
         for name in self._output_attributes:
             setattr(twin, name, getattr(fresh, name))
-        twin.active_dims = None
         if hasattr(twin, "constant_bits"):
             twin.add_constants(from_bits(twin.constant_bits))
         return twin

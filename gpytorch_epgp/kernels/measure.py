@@ -62,8 +62,9 @@ class MeasureKernel(SolutionKernel):
         system: The equations.
         num_frequencies: The most nodes per sheet, on average. Default: as many as the data can use.
         families: The kinds of basis functions, by name: subclasses of `bases.families.Family`.
-        spread: Where the starting measure falls off, in radians per half of the domain, or per unit without
-            one. With None there are no nodes until `initialize_from_data` or `load_state_dict`.
+        spread: Where the starting measure falls off, in radians per half of the domain. Without one, inputs
+            are taken to lie between -1 and 1, and times between 0 and 1. With None there are no nodes until
+            `initialize_from_data` or `load_state_dict`.
         variance_prior: A GPyTorch prior on `variance`.
         variance_constraint: A GPyTorch constraint on `variance`.
         **options: `outputs`, `indexed`, `learn`, `charts`, `tie_branches`, `domain` and the other arguments
@@ -130,7 +131,16 @@ class MeasureKernel(SolutionKernel):
         if spread is not None:
             if not 0 < spread < math.inf:
                 raise ValueError(f"spread must be a positive number or None, not {spread!r}.")
+            if self.options["domain"] is None and not self.general_system.conditions:
+                self._assume_unit_box()
             self.set_spread(spread)
+
+    def _assume_unit_box(self) -> None:
+        """Growing solutions are scaled to the box. Without one they would be huge at any data."""
+        box = self.space.frame.box
+        box[0], box[1] = -1.0, 1.0
+        if (time := self.system.names.time) is not None:
+            box[0, time] = 0.0
 
     @property
     def offsets(self) -> Tensor:

@@ -23,6 +23,8 @@ from .features import Root
 from .streamed_features import combine_rows
 from .structured import Index, Structured, broadcast, expand_batch, same_index, tile
 
+_ROUNDING_MARGIN = 4.0  # The rounding of n rows moves eigenvalues by about sqrt(n) times that of one entry.
+
 
 class ExactOperator(Structured, CovarianceHooks):
     """Base of the exact covariances. Sums, products, slices and batches of one are exact too.
@@ -289,7 +291,11 @@ class NoisyOperator(ExactOperator):
         return self.signal, self.noise.double()
 
     def to_dense(self) -> Tensor:
-        return self.signal.to_dense() + torch.diag_embed(self._row_noise())
+        """Noise that rounding would swallow is raised to what keeps the matrix positive definite."""
+        matrix, noise = self.signal.to_dense(), self._row_noise()
+        rounding = _ROUNDING_MARGIN * matrix.shape[-1] ** 0.5 * torch.finfo(matrix.dtype).eps
+        least = rounding * dense.diagonal(matrix).detach()
+        return matrix + torch.diag_embed(noise + (noise > 0) * (least - noise.detach()).clamp_min(0))
 
     def diagonal_entries(self) -> Tensor:
         return self.signal.diagonal_entries() + self._row_noise()

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..bases.feature_map import is_node_major, wave_modes
 from ..bases.sums import weighted_sum
 from ..kernels import SolutionKernel, SolutionMean
+from ..linalg.directions import VisibleRoot
 from ..linalg.interpolation import interpolated
 from ..spectral.features import OutOfRangeError
 from ..spectral.lattice import Lattice, lattice_of
@@ -20,6 +21,8 @@ from ..spectral.lattice import Lattice, lattice_of
 _CHUNK_ENTRIES, _LEAST_POINTS = 2**18, 192
 MANY_POINTS = 4096  # From so many on, error bars are found to 1% and not to rounding.
 _VARIANCE_TOLERANCE = 0.015
+_SAMPLED_ROWS, _LONG_CHUNK = 768, 4096
+_FEW_WEIGHTS = 256  # A root of no more columns is not worth cutting down.
 
 
 def has_weights(model: Any) -> bool:
@@ -53,11 +56,12 @@ class FieldMap:
         """The means and the variances, which include the uncertainty of learned parameters."""
         is_many = len(points) >= MANY_POINTS
         lattice = lattice_of(points) if is_many else None
-        variances = self._interpolated(points) if is_many and self.field.is_smooth else None
-        if variances is None:
-            means, variances = self.field.moments(points, is_many)
-        else:
+        if is_many and self.field.is_smooth and (variances := self._interpolated(points)) is not None:
             means = self.field.means(points, lattice)
+        elif is_many and self.field.kernel.is_conditioned and self.field.count > _FEW_WEIGHTS:
+            means, variances = self.field.visible_moments(points)
+        else:
+            means, variances = self.field.moments(points, is_many)
         for other in self.moved:
             variances = variances + (other.means(points, lattice) - means).square() / 2
         return means, variances
@@ -93,6 +97,25 @@ class _Field:
             variances.append(self._variances(table, is_rough))
         return torch.cat(means) + self._closed_form(points), torch.cat(variances)
 
+    def visible_moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The same on a region, where each feature is a sum over the whole dictionary, and so is dear."""
+        count = 1 + _SAMPLED_ROWS // (self.kernel.num_outputs - self.first)
+        sample = torch.randperm(len(points), generator=torch.Generator().manual_seed(0), device="cpu")[:count]
+        table = self._table(points[sample.to(points.device)]).flatten(0, 1)[:, : self.count]
+        root = VisibleRoot(self._root, table)
+        weights = torch.cat([self.weights, torch.nn.functional.pad(root.weights, (0, 0, 0, 1))], 1)
+        evaluate, (coefficients, *tensors), *_ = self.bases[0]
+        coefficients = coefficients @ weights
+        means, variances = [], []
+        for chunk in points.split(_LONG_CHUNK):
+            sums = evaluate(chunk, None, coefficients, *tensors)[:, self.first :, 0]
+            own, is_doubtful = root.variances(sums[..., 1:])
+            if (is_doubtful := is_doubtful.any(1)).any():
+                own[is_doubtful] = self.variances(chunk[is_doubtful])
+            means.append(sums[..., 0].clone())
+            variances.append(own)
+        return torch.cat(means) + self._closed_form(points), torch.cat(variances)
+
     def variances(self, points: Tensor) -> Tensor:
         return torch.cat([self._variances(self._table(chunk), True) for chunk in self._chunks(points)])
 
@@ -110,6 +133,10 @@ class _Field:
             features = torch.nn.functional.pad(features, (0, extra))
         source = self._directions if is_rough else self.posterior
         return source.variances(features).view(table.shape[:2])
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return self.posterior.root()[: self.count]
 
     @cached_property
     def _directions(self) -> Any:

@@ -14,8 +14,8 @@ from ..internals import is_transformed
 from .polynomials import Powers, monomial
 from .tensors import nonzero
 
-# Features are squared in the kernel, and float64 ends at exp(709).
-_LARGEST_EXPONENT = 300.0
+# Features are squared in the kernel. float64 ends at exp(709), and float32 at exp(88).
+_LARGEST_EXPONENT, _LARGEST_IN_FLOAT32 = 300.0, 36.0
 
 Pair = tuple[Tensor, Tensor | None]  # Real and imaginary part; None stands for zero.
 
@@ -140,9 +140,11 @@ def _envelope(x: Tensor, rates: Tensor, support: Tensor) -> Tensor:
 def require_no_overflow(growth: Tensor) -> None:
     if growth.numel():
         require_in_range(
-            growth.detach().amax() < _LARGEST_EXPONENT,
+            growth.detach().amax()
+            < (_LARGEST_IN_FLOAT32 if growth.dtype == torch.float32 else _LARGEST_EXPONENT),
             "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a "
-            "domain= that holds all inputs, or call initialize_from_data.",
+            "domain= that holds all inputs, or call initialize_from_data. Learned inducing points can drift "
+            "there: clamp them to the data's box after each step.",
         )
 
 

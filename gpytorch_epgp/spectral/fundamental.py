@@ -49,7 +49,7 @@ class OutputTable(nn.Module):
         coefficients = self.coefficients(variables)
         coefficients = coefficients.real if is_real else coefficients
         distinct = sorted({powers for own in self.orders for powers in own})
-        if distinct and coefficients.shape[:-1].numel() == 1:  # All nodes share them, so one product does it.
+        if len(distinct) > 1 and coefficients.shape[:-1].numel() == 1:  # All nodes share one matrix.
             places = [k * len(distinct) + distinct.index(p) for k, own in enumerate(self.orders) for p in own]
             matrix = coefficients.new_zeros(len(self.orders) * len(distinct))
             matrix = matrix.index_copy(0, matrix.new_tensor(places, dtype=torch.long), coefficients.flatten())
@@ -61,7 +61,8 @@ class OutputTable(nn.Module):
         entries = [[next(weights) * derivative(powers) for powers in own] for own in self.orders]
         zero = [] if all(entries) else [torch.zeros_like(derivative(()))]
         values = torch.broadcast_tensors(*(_total(own or zero) for own in entries))
-        return torch.stack(values, -2).unflatten(-2, self.shape)
+        stacked = torch.stack(values, -2) if len(values) > 1 else values[0].unsqueeze(-2)
+        return stacked.unflatten(-2, self.shape)
 
 
 class Fundamental(nn.Module):
@@ -154,7 +155,9 @@ class Fundamental(nn.Module):
         slopes = [
             _total([metric[size * i + j] * offsets[j] for j in own]) for i, own in enumerate(self.couplings)
         ]
-        rho = _total([offset * slope for offset, slope in zip(offsets, slopes, strict=True)])
+        rho = offsets[0] * slopes[0]
+        for offset, slope in zip(offsets[1:], slopes[1:], strict=True):
+            rho = rho.addcmul(offset, slope)
         rho = rho.clamp_min(_LEAST_SQUARE) if self.exponent > 0 else rho  # These are finite at the pole.
         age = None if self.time is None else columns[self.time] - nodes[..., size]
         exponents = [each * offset for each, offset in zip(drift, offsets, strict=True) if self.has_drift]
@@ -233,12 +236,18 @@ def _reflected(
 
 def _unscreened(rho: Tensor, length: Tensor, exponent: float, highest: int) -> list[Tensor]:
     """g and its derivatives in rho. The logarithm keeps one sign throughout the region."""
-    has_logarithm = exponent >= 0 and exponent % 1 == 0
-    logarithm = (rho / (8 * length) ** 2).log() if has_logarithm else None
-    power, (factor, offset), found = rho**exponent, (1.0, 0.0) if has_logarithm else (0.0, 1.0), []
+    if exponent < 0 or exponent % 1:
+        found = [rho**exponent]
+        for order in range(highest):
+            found.append((exponent - order) * found[-1] / rho)
+        return found
+    logarithm = (rho / (8 * length) ** 2).log()
+    if exponent == 0:
+        return [logarithm, *(_unscreened(rho, length, -1, highest - 1) if highest else ())]
+    power, factor, offset, found = rho**exponent, 1.0, 0.0, []
     for order in range(highest + 1):
         power = power / rho if order else power
-        found.append(power * (factor * logarithm + offset if factor and logarithm is not None else offset))
+        found.append(power * (factor * logarithm + offset if factor else offset))
         factor, offset = (exponent - order) * factor, (exponent - order) * offset + factor
     return found
 

@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-_MANY = 5000
+_MANY = 2000
 _TABLE_STEP, _TABLE_DEGREE = 0.05, 5  # In the logarithm of the modulus. The error is about 1e-14.
 
 
@@ -51,11 +51,25 @@ def _slope(z: Tensor, order: int) -> Tensor:
 
 
 def _values(z: np.ndarray, order: int) -> np.ndarray:
-    """On the real and the imaginary axis, the real Bessel functions are several times as quick."""
+    """The arguments of one source, which are a column of `z`, lie on a ray. Few rays serve all sources."""
     if not z.imag.any():
         return (special.k1e if order else special.k0e)(z.real)
-    if z.size > _MANY and z.flat[0].real >= 0 and _lie_on_a_ray(z):
-        return _along_ray(z, order)
+    if z.size < _MANY:
+        return _one_by_one(z, order)
+    table = z.reshape(-1, z.shape[-1])
+    angles, rays = np.unique(np.angle(table[0]).round(12), return_inverse=True)
+    if z.size < _MANY * len(angles):
+        return _one_by_one(z, order)
+    values = np.empty_like(table)
+    for ray in range(len(angles)):
+        columns = rays == ray if len(angles) > 1 else slice(None)
+        own = table[:, columns]
+        values[:, columns] = (_along_ray if _lie_on_a_ray(own) else _one_by_one)(own, order)
+    return values.reshape(z.shape)
+
+
+def _one_by_one(z: np.ndarray, order: int) -> np.ndarray:
+    """On the imaginary axis, the real Bessel functions are several times as quick."""
     if z.real.any():
         return special.kve(order, z)
     size = np.abs(z.imag)
@@ -65,8 +79,10 @@ def _values(z: np.ndarray, order: int) -> np.ndarray:
 
 
 def _lie_on_a_ray(z: np.ndarray) -> bool:
+    """Whether they do, in the right half of the plane."""
     turned = z * z.flat[0].conjugate()
-    return bool(((np.abs(turned.imag) < 1e-14 * turned.real) & (turned.real < np.inf)).all())
+    are_on_it = (np.abs(turned.imag) < 1e-14 * turned.real) & (turned.real < np.inf)
+    return bool(z.flat[0].real >= 0 and are_on_it.all())
 
 
 def _along_ray(z: np.ndarray, order: int) -> np.ndarray:

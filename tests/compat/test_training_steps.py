@@ -56,3 +56,15 @@ def test_steep_solutions_of_small_variance_do_not_overflow():
     found, expected = kernel(x).to_dense(), kernel.eval()(x).to_dense()
     assert expected[0, 0] > 1.1 * torch.tensor(1.9).exp()
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("system", [systems.helmholtz(2, k=25), systems.heat(1, kappa=0.05)])
+def test_a_measure_without_a_domain_is_of_order_one_on_the_unit_box(system):
+    variances = MeasureKernel(system)(torch.rand(200, 2), diag=True)
+    assert 1e-3 < variances.min() < variances.max() < 1e2
+
+
+def test_a_float32_step_far_outside_the_domain_says_what_to_do():
+    kernel = SEPGPKernel(systems.laplace(2), domain={"x": (0, 1), "y": (0, 1)}).float()
+    with pytest.raises(ValueError, match="clamp them"):
+        kernel(torch.tensor([[6.0, 6.0]], dtype=torch.float32)).to_dense()
