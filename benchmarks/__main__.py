@@ -15,7 +15,7 @@ import torch
 from gpytorch_epgp import FitWarning
 
 from .experiments import EXPERIMENTS
-from .harness import Settings, timed
+from .harness import Settings, megabytes, timed
 
 
 def in_own_process(arguments: argparse.Namespace, name: str) -> str:
@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument(
         "--ours-only", action="store_true", help="leave out the slow literal and PINN baselines"
     )
-    parser.add_argument("--jobs", type=int, default=1, help="experiments at a time, each with one thread")
+    parser.add_argument("--jobs", type=int, default=1, help="experiments at a time")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiments {sorted(unknown)}; choose from {', '.join(EXPERIMENTS)}")
@@ -55,13 +55,16 @@ def main() -> None:
                 print(output, flush=True)
         return
     torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
     warnings.simplefilter("ignore", FitWarning)  # The experiment "warnings" counts them.
     settings = Settings(arguments.quick, arguments.data, arguments.against, arguments.ours_only)
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    print(f"{platform.machine()}, torch {torch.__version__}, CPU seconds on one thread")
+    before = megabytes("VmRSS")
     for name in arguments.names or EXPERIMENTS:
         torch.manual_seed(0)
         tables, seconds = timed(lambda name=name: list(EXPERIMENTS[name](settings)))
-        print(f"\n## {name} ({seconds:.0f} s)", *tables, sep="\n\n", flush=True)
+        title = f"\n## {name} ({seconds:.0f} s; peak so far {megabytes() - before:.0f} MB)"
+        print(title, *tables, sep="\n\n", flush=True)
 
 
 if __name__ == "__main__":

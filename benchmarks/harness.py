@@ -85,8 +85,9 @@ def megabytes(entry: str = "VmHWM") -> float:
 
 
 def timed(work: Callable[[], T]) -> tuple[T, float]:
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
+    """The result, and the CPU seconds."""
+    start = time.process_time()
+    return work(), time.process_time() - start
 
 
 def system_of(problem: Problem, conditions: Sequence[str] | None = None, **params: float) -> PDESystem:

@@ -27,12 +27,12 @@ Result = tuple[float, Tensor, Tensor, Tensor]
 
 
 def trial(problem: dict[str, Any]) -> Result:
-    start = time.perf_counter()
+    start = time.process_time()
     system = PDESystem(problem["equations"], problem["coords"], problem["fields"], problem["params"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = fit(system, problem["x"], problem["y"], progress=False)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         with torch.no_grad():
             field = model(problem["x_test"])
             return seconds, field.mean, field.variance, model.likelihood(field).variance
@@ -65,6 +65,7 @@ def trials_at(commit: str | None) -> Iterator[Callable[[dict[str, Any]], Result 
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
+    torch.set_num_threads(1)
     with contextlib.suppress(EOFError):
         while True:
             pickle.dump(trial(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)

@@ -3,6 +3,7 @@
 from . import (
     beyond,
     checks,
+    cost,
     invariance,
     maps,
     measured,
@@ -53,6 +54,8 @@ EXPERIMENTS = {
     "inverse": beyond.inverse,
     "error_bars": beyond.error_bars,
     "measured": measured.measured,
+    "learning": cost.learning,
+    "detail": cost.detail,
     "maps": maps.maps,
     "svgp_step": variational.svgp_step,
     "svgp_error": variational.svgp_error,

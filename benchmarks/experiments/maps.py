@@ -1,6 +1,6 @@
 """Maps with error bars, beside scikit-learn's Gaussian process."""
 
-import time
+import statistics
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,7 +16,7 @@ from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from gpytorch_epgp import PDESystem, fit, systems
 from gpytorch_epgp.regions import Ball, Box
 
-from ..harness import Settings, Table
+from ..harness import Settings, Table, timed
 
 _SIDE, _NOISE, _CHECKED = 200, 0.02, 1500
 
@@ -66,10 +66,7 @@ def cases() -> dict[str, Mapped]:
 
 
 def _cpu(work: Callable[[], Any], repeats: int = 1) -> float:
-    start = time.process_time()
-    for _ in range(repeats):
-        work()
-    return (time.process_time() - start) / repeats
+    return statistics.mean(timed(work)[1] for _ in range(repeats))
 
 
 def _row(case: Mapped, count: int, side: int) -> list[float]:

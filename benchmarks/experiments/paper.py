@@ -142,7 +142,7 @@ def heat(settings: Settings) -> Iterator[Table]:
     )
     for initial, count in settings.some([(False, 64), (False, 16), (True, 16), (True, 64)]):
         each = [problems.heat_1d(count, seed, initial=initial) for seed in settings.seeds(5)]
-        literal = with_seconds(settings.slow(partial(LiteralEPGP, each[0]), 300))
+        literal = with_seconds(trained(LiteralEPGP(each[0]), settings.steps(300)))
         pinn = with_seconds(settings.slow(partial(PINN, each[0]), None)) if count == 64 else ""
         table.add(
             "at t = 0" if initial else "scattered",
@@ -203,6 +203,6 @@ def laplace(settings: Settings) -> Iterator[Table]:
         ["`fit`, median of 5 seeds", "literal, seed 0", "paper, against its numerical solution"],
     )
     each = [problems.laplace(50, seed) for seed in settings.seeds(5)]
-    literal = settings.slow(partial(LiteralEPGP, each[0]), None)
+    literal = trained(LiteralEPGP(each[0]), settings.steps(None))
     table.add(with_seconds(median_fit(each)), with_seconds(literal), 3.67e-4)
     yield table

@@ -68,7 +68,7 @@ def crack(settings: Settings) -> Iterator[Table]:
         "Displacements around a crack with free faces: RMSE in pixels.",
         ["split", "fit", "Williams's series", "seconds"],
     )
-    for seed in settings.seeds(4):
+    for seed in settings.seeds(2):
         problem = measured.crack(settings.data, seed)
         low, high = problem.x_test.amin(0) - 10, problem.x_test.amax(0) + 10
         sheet = Box(x=(low[0], high[0]), y=(low[1], high[1]))

@@ -78,7 +78,7 @@ def beside_rbf(problem: RegionProblem) -> Outcome:
 
 
 HEADER = [
-    *("problems", "count", "seconds", "error", "time / RBF", "error / RBF", "worst error / RBF"),
+    *("problems", "count", "seconds", "slowest", "error", "time / RBF", "error / RBF", "worst error / RBF"),
     *("covered (under 80%)", "sound fits that warn", "under 50%, and of those warn", "parameters covered"),
 ]
 
@@ -93,6 +93,7 @@ def summary(outcomes: Sequence[Outcome]) -> list[float | str]:
     return [
         len(outcomes),
         median(each.seconds for each in outcomes),
+        max(each.seconds for each in outcomes),
         geometric_mean(each.error for each in outcomes),
         *((median(times), geometric_mean(ratios), max(ratios)) if measured else [""] * 3),
         f"{mean(each.covered for each in outcomes):.1%} ({len(outcomes) - len(sound)})",

@@ -1,7 +1,6 @@
 """Regions and conditions: the peers' problems, finite elements, and fields around their sources."""
 
 import importlib.util
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -98,17 +97,8 @@ def _kirsch_plate() -> Posed:
 
 
 def _least_cpu(work: Callable[[], T], repeats: int) -> tuple[T, float]:
-    """The result, and the least CPU seconds of the repeats, on one thread."""
-    threads, seconds = torch.get_num_threads(), []
-    torch.set_num_threads(1)
-    try:
-        for _ in range(repeats):
-            start = time.process_time()
-            result = work()
-            seconds.append(time.process_time() - start)
-    finally:
-        torch.set_num_threads(threads)
-    return result, min(seconds)
+    """The result, and the least seconds of the repeats."""
+    return min((timed(work) for _ in range(repeats)), key=lambda run: run[1])
 
 
 def _quickest(

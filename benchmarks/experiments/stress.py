@@ -83,12 +83,15 @@ def stress(settings: Settings) -> Iterator[Table]:
         trial(vars(warm_up)), _rbf(warm_up), older(vars(warm_up))
         for half, cases in halves_of(settings):
             by_family: dict[str, list[list[Score]]] = {}
+            vectors = []
             for problem in cases:
                 results = (trial(vars(problem)), _rbf(problem), older(vars(problem)))
-                by_family.setdefault(problem.name.split(",")[0], []).append(
-                    [score_of(problem, r) for r in results]
-                )
+                scores = [score_of(problem, result) for result in results]
+                by_family.setdefault(problem.name.split(",")[0], []).append(scores)
+                vectors += [scores] if problem.y.dim() > 1 else []
             halves.add(half, *_summary([row for rows in by_family.values() for row in rows]))
+            if vectors:
+                halves.add(f"{half}: vector fields", *_summary(vectors))
             for name, rows in by_family.items():
                 details.add(f"{half}: {name}", *_summary(rows))
     yield from (halves, details)

@@ -23,7 +23,7 @@ from ..geometry import Layout
 from ..guards import checks_together, violated
 from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
-from ..linalg.lazy import sharing_features
+from ..linalg.lazy import SafeJitter, SharedFeatures, as_lazy
 from ..observations.arrays import as_tensor
 from ..observations.columns import Columns, check_resolved
 from ..observations.measurements import Observations
@@ -338,8 +338,8 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
             x1 = x1.expand(*torch.broadcast_shapes(self.batch_shape, x1.shape[:-2]), *x1.shape[-2:])
         covariance = super().__call__(x1, x2, diag=diag, **params)
         if self._is_in_training_step and not self.has_closed_form:
-            return sharing_features(covariance)
-        return covariance
+            return as_lazy(SharedFeatures, covariance)
+        return as_lazy(SafeJitter, covariance) if self._result_dtype(x1) == torch.float32 else covariance
 
     @property
     def _is_in_training_step(self) -> bool:

@@ -1,4 +1,4 @@
-"""A lazy kernel matrix whose blocks share one evaluation of the features."""
+"""Lazy kernel matrices that serve GPyTorch's variational strategies better than its own."""
 
 from __future__ import annotations
 
@@ -7,7 +7,14 @@ from typing import Any
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 
 
-class SharedFeatures(LazyEvaluatedKernelTensor):
+class SafeJitter(LazyEvaluatedKernelTensor):
+    """Leaves jitter to the kernel's own operator, which keeps float32's rounding from swallowing it."""
+
+    def add_jitter(self, jitter_val: float = 1e-3) -> Any:
+        return self.evaluate_kernel().add_jitter(jitter_val)
+
+
+class SharedFeatures(SafeJitter):
     """GPyTorch evaluates each block by itself. An SVGP step takes three, and so each row's features twice."""
 
     def __getitem__(self, index: Any) -> Any:
@@ -17,9 +24,9 @@ class SharedFeatures(LazyEvaluatedKernelTensor):
         return super().__getitem__(index)
 
 
-def sharing_features(covariance: Any) -> Any:
-    """What a kernel of finite rank returned, as `SharedFeatures` if it is lazy."""
+def as_lazy(kind: type[LazyEvaluatedKernelTensor], covariance: Any) -> Any:
+    """What a kernel returned, as this `kind` if it is lazy."""
     if not isinstance(covariance, LazyEvaluatedKernelTensor):
         return covariance
     inputs = covariance.x1, covariance.x2, covariance.kernel, covariance.last_dim_is_batch
-    return SharedFeatures(*inputs, **covariance.params)
+    return kind(*inputs, **covariance.params)

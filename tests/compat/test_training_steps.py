@@ -68,3 +68,12 @@ def test_a_float32_step_far_outside_the_domain_says_what_to_do():
     kernel = SEPGPKernel(systems.laplace(2), domain={"x": (0, 1), "y": (0, 1)}).float()
     with pytest.raises(ValueError, match="clamp them"):
         kernel(torch.tensor([[6.0, 6.0]], dtype=torch.float32)).to_dense()
+
+
+@pytest.mark.parametrize("system", [systems.laplace(2), systems.heat(1)], ids=["finite", "closed form"])
+def test_a_float32_svgp_with_a_large_prior_predicts_its_prior(system):
+    x = torch.rand(200, 2, dtype=torch.float32)
+    kernel = EPGPKernel(system).float()
+    kernel.variance = 1e6
+    model = StockSVGP(kernel, x, x[:, 0], 64).eval()
+    torch.testing.assert_close(model(x).variance, kernel(x, diag=True), rtol=1e-3, atol=0)
