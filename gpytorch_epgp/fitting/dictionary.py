@@ -24,6 +24,7 @@ Self = TypeVar("Self", bound="Dictionary")
 # The last draw is factored only once, for prediction, so it can have more nodes: this many times the usual
 # number, with so many features per row, within a range, if their Gram matrix takes no more work.
 _LAST_OVERSAMPLING, _LAST_PER_ROW, _LAST_FEATURES, _LAST_WORK = 2.0, 24, (2000, 10_000), 2.5e10
+_STRETCH = 0.25  # One draw serves a scan over so much of a raw parameter, which is about a logarithm.
 _AVERAGING_LIMIT = 4.0  # In e-folds of a variance. Beyond, Laplace's approximation means little.
 _AVERAGING_SHARES, _AVERAGING_COST = (1.0, 0.5, 0.25), 6.0  # The latter in nats.
 # Error bars allow for variances exp(base + gain * uncertainty) times the learned ones, up to a limit. The
@@ -68,16 +69,15 @@ class Dictionary:
 
     def find_parameters(self, spread: float) -> None:
         """Move the equation's parameters to where the search should start."""
-
-        shaping = self.kernel.shaping_parameters()
+        shaping, params = self.kernel.shaping_parameters(), self.kernel.params
 
         @functools.lru_cache(maxsize=1)
-        def draw_for(*values: float) -> None:
+        def draw_for(*stretches: int) -> None:
             self.reset(spread)
             self.kernel.draw(self.sampler, 2 * PARAMETER_ROWS, PARAMETER_ROWS, PARAMETER_NOISE)
 
         def loss() -> float:
-            draw_for(*(float(self.kernel.params[name]) for name in shaping))
+            draw_for(*(round(float(params.raw(name)) / _STRETCH) for name in shaping))
             return rough_loss(self.kernel, self.mean, self.task)
 
         for _ in range(min(2, len(self.kernel.params.trainable()))):

@@ -34,14 +34,15 @@ class Given(NamedTuple):
     Attributes:
         least_noise, first_noise: The variance of a row's noise is the least one and a learned part.
         deviations: Those (F,) of weights large enough to show every combination of rows that matters.
-        features: The dictionary's (rows, F), at the parameters that the evidence is first asked for.
+        features: The dictionary's (rows, F) at the parameters of the first evaluation, if they are known.
     """
 
     model: Model
     least_noise: float
     first_noise: float
     deviations: Tensor
-    features: Tensor
+    num_rows: int
+    features: Tensor | None = None
 
 
 class Point(NamedTuple):

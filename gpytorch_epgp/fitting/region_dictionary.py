@@ -146,7 +146,8 @@ class RegionDictionary(Dictionary):
         if len(self.conditions):
             model = Model(grid.kernel, self.boundary_mean, self.conditions.rows, self.task.errors)
             deviations = self.kernel.default_variances().sqrt()
-            self.given = Given(model, self.least_noise**2, self.noise**2, deviations, self.conditions.matrix)
+            noises, matrix = (self.least_noise**2, self.noise**2), self.conditions.matrix
+            self.given = Given(model, *noises, deviations, len(matrix), matrix)
         return self.constrained(Joined(parts))
 
     def _place(self) -> None:

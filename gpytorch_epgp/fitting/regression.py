@@ -13,7 +13,7 @@ from ..bases.feature_map import Basis, row_features
 from ..guards import checks_together
 from ..kernels import MeasureKernel, SolutionMean
 from ..linalg.blocks import gram
-from ..linalg.ranges import leading_rows
+from ..linalg.pivoting import independent_columns
 from ..linalg.ridge import Ridge
 from ..observations.reading_errors import ReadingErrors
 from ..observations.rows import Rows
@@ -88,16 +88,10 @@ class Regression(NamedTuple):
 
         That is for weights with the `deviations` (F,). Conditions at thousands of points leave few of them.
         """
-        deviations = nonzero(deviations)
-        basis, features = leading_rows(
-            self.features * deviations, lambda squares: squares.amax(-1) < least**2
-        )
-        features = features / deviations
-        if len(basis) < len(self.values):  # What no solution can meet is one more row.
-            missed = _orthogonal_part(self.values, basis).unsqueeze(0)
-            basis, features = torch.cat([basis, missed]), torch.cat([features, missed @ self.features])
+        pivots = independent_columns(self.features * deviations, least)
+        basis = torch.linalg.qr(torch.cat([self.features[:, pivots], self.values.unsqueeze(-1)], 1)).Q.T
         return self._replace(
-            features=features,
+            features=basis @ self.features,
             values=basis @ self.values,
             classes=self.classes[: len(basis)],
             counts=self.counts.new_tensor([len(basis)]),
@@ -129,14 +123,6 @@ class Regression(NamedTuple):
             slopes,
             [],
         )
-
-
-def _orthogonal_part(values: Tensor, basis: Tensor) -> Tensor:
-    """The direction (N,) of what the orthonormal rows of `basis` leave of `values`, or zero."""
-    for _ in range(2):  # The second pass removes what rounding left of the first.
-        values = values - (basis @ values) @ basis
-        values = values / nonzero(values.norm())
-    return values
 
 
 class Model(NamedTuple):

@@ -179,7 +179,7 @@ class Search:
         measured = Model(kernel, dictionary.mean, lambda: rows, task.errors)
         evidence = Evidence(measured, variances, task, parameters, given, self.scatter)
         width = kernel.dictionary_size
-        count = len(rows) + (0 if given is None else min(len(given.features), width) // 2)
+        count = len(rows) + (0 if given is None else min(given.num_rows, width) // 2)
         work = min(count, width) ** 2 * (max(count, width) if parameters else width)
         steps = min(max(int(_ROUND_WORK / work), _STEPS[0]), _STEPS[1])
         optimum = minimise(evidence, log_noise, steps, min(tolerance, dictionary.tolerance))

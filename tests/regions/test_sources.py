@@ -83,3 +83,10 @@ def test_fit_trains_it_and_it_is_saved(tmp_path):
     model = fit(SourceKernel(system), x, truth(*x.T))
     save(model, tmp_path / "ring.pt")
     assert error_and_coverage(load(tmp_path / "ring.pt"), new, truth)[0] < 1e-3
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_macdonald_functions_of_many_sources_on_a_few_rays(order):
+    roots = torch.tensor([3j, -3j, 1 + 1j, 2 + 2j, 5 - 1j, 2, -1 + 1j])
+    z = torch.logspace(-4, 2, 4000).unsqueeze(-1) * roots
+    np.testing.assert_allclose(scaled_macdonald(z, order), special.kve(order, z.numpy()), rtol=1e-12)
