@@ -64,6 +64,14 @@ class HeldOut:
         errors, loadings = held_out_errors(self.root, self.weights, groups)
         return errors * self.noise, loadings.norm(dim=0) * self.noise
 
+    def errors_of(self, members: Tensor) -> Tensor:
+        """These readings less their predictions from all others."""
+        weights = self.weights[members]
+        errors, _ = held_out_errors(
+            self.root[:, members], weights, torch.zeros_like(weights, dtype=torch.long)
+        )
+        return errors * self.noise[members]
+
     def loss_of(self, members: Tensor) -> Tensor:
         """The negative log density of these readings given all others, up to a constant."""
         upper = torch.linalg.qr(self.root[:, members], "r").R

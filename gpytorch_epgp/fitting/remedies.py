@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -35,10 +36,11 @@ _MOST_OFFSETS = 1000  # More sensors times outputs get offsets only on request.
 
 
 class Options(NamedTuple):
-    """What one training allows for."""
+    """What one training allows for. It `spares_features` unless the user asked for a robust one."""
 
     robust: bool
     errors: ReadingErrors | None
+    spares_features: bool
 
 
 class Outcome(NamedTuple):
@@ -103,7 +105,7 @@ class Training:
         if discrepancy:
             centres = self.data.at_most(_DISCREPANCY_VALUES).coordinates.unique(dim=0)
             errors = ReadingErrors(columns, labels, centres=centres)
-        outcome = self._run(Options(bool(robust), errors))
+        outcome = self._run(Options(bool(robust), errors, robust is None))
         if robust is None and outcome.fails("outliers"):
             outcome = self._without_outliers(outcome)
         if discrepancy:
@@ -123,16 +125,19 @@ class Training:
         return outcome
 
     def _run(self, options: Options) -> Outcome:
-        def train(data: Observations) -> Fitted:
-            errors, rows = copy.deepcopy(options.errors), data.at_most(data.y.numel())
-            return self.trainer.copy().trained(Request(rows, self.known_noise, self.seed, self.tick, errors))
-
-        data, left_out, notes = self.data, None, list[str]()
+        train = partial(self._trained, options)
         if options.robust:
-            fitted, excluded = train_robustly(data, train)
+            return self._reviewed(options, *train_robustly(self.data, train, options.spares_features))
+        return self._reviewed(options, train(self.data), None)
+
+    def _trained(self, options: Options, data: Observations) -> Fitted:
+        errors, rows = copy.deepcopy(options.errors), data.at_most(data.y.numel())
+        return self.trainer.copy().trained(Request(rows, self.known_noise, self.seed, self.tick, errors))
+
+    def _reviewed(self, options: Options, fitted: Fitted, excluded: Tensor | None) -> Outcome:
+        data, left_out, notes = self.data, None, list[str]()
+        if excluded is not None:
             data, left_out = data.without(excluded), row_numbers(excluded.any(1), data)
-        else:
-            fitted = train(data)
         if self.may_widen:
             fitted, notes = widened(fitted, data)
         model = fitted.model(data)
@@ -144,15 +149,21 @@ class Training:
 
     def _without_outliers(self, outcome: Outcome) -> Outcome:
         """Judged by the held-out density of the other readings, which also sees a swollen noise."""
-        rival = self._run(outcome.options._replace(robust=True))
+        options = outcome.options._replace(robust=True)
+        fitted, excluded = train_robustly(self.data, partial(self._trained, options), True, outcome.fitted)
+        finding = next(check.finding for check, _ in outcome.findings if check.name == "outliers")
+        if not excluded.any():
+            advice = "The error bars are too narrow near them. If they are faulty, set them to NaN."
+            finding += " They are kept, since they agree with one another, as at an edge of the field."
+            return outcome.with_check("outliers", finding, advice)
+        rival = self._reviewed(options, fitted, excluded)
         some = rival.data.at_most(BLOCK_ROWS)
         sampling = _sampling(rival, some)
         gain = float((_log_density(rival, some, sampling) - _log_density(outcome, some, sampling)).exp())
         if gain > (GAIN_THAT_MATTERS if sampling.groups is None else _CLEAR_GAIN):
             return rival
-        if gain > GAIN_THAT_MATTERS or not rival.report.outliers:
+        if gain > GAIN_THAT_MATTERS:
             return outcome
-        finding = next(check.finding for check, _ in outcome.findings if check.name == "outliers")
         return outcome.with_check("outliers", f"{finding} A fit without them predicts hardly better.")
 
     def _with_discrepancy_if_it_helps(self, outcome: Outcome, plain: ReadingErrors | None) -> Outcome:

@@ -84,6 +84,18 @@ def test_gross_outliers_are_left_out_with_a_warning_unless_the_user_decides():
     assert check(fit(HEAT, x, y, robust=True), "outliers").passed
 
 
+def test_a_hot_strip_is_a_feature_and_no_set_of_outliers():
+    x = torch.cartesian_prod(torch.linspace(0, 1, 240), torch.zeros(1))
+    y = ((x[:, 0] - 0.5).abs() < 0.05).double()
+    with pytest.warns(OutlierWarning, match="kept, since they agree"):
+        model = fit(HEAT, x, y)
+    assert model.train_targets.isfinite().all()
+    later = torch.tensor([[0.5, 0.01], [0.6, 0.02], [0.3, 0.1]])
+    width = (4 * 0.1 * later[:, 1]).sqrt()
+    exact = (((0.55 - later[:, 0]) / width).erf() - ((0.45 - later[:, 0]) / width).erf()) / 2
+    torch.testing.assert_close(model(later).mean, exact, atol=0.02, rtol=0)
+
+
 def test_a_discrepancy_that_does_not_help_between_sensors_is_left_out():
     x = grid(6, 20)
     model = fit(HEAT, x, cooling(x), discrepancy=True)
