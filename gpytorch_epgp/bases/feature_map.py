@@ -176,22 +176,13 @@ def _features_and_squares(
         features[:, span].unflatten(1, shape).copy_(rows.of(table).unflatten(1, shape[::-1]).mT)
         if variances is not None:
             squares += table.square() @ variances[span].view(shape).T.flatten()
+    if variances is None:
+        return features, torch.zeros_like(rows.values)
     return features, rows.sums(rows.terms(squares.sqrt()).square())
 
 
 def inputs_at_a_time(num_features: int, columns: Columns) -> int:
     return max(_TABLE_ENTRIES // max(num_features, 1) // columns.rows_per_input, 1)
-
-
-def feature_table(bases: Sequence[Basis], x: Tensor, columns: Columns) -> Tensor:
-    """The features (N * rows per input, F) of `bases` at the inputs `x` (N, columns), node by node."""
-    coordinates, index = columns.split(x)
-    counts = [basis.size * basis.width for basis in bases]
-    table = coordinates.new_empty(len(x), columns.rows_per_input, sum(counts))
-    for basis, block in zip(bases, table.split(counts, -1), strict=True):
-        values = basis.evaluate(coordinates, index, *basis.tensors)
-        block.unflatten(-1, (basis.size, basis.width)).copy_(values.mT)
-    return table.flatten(0, 1)
 
 
 def chosen_outputs(values: Tensor, index: Tensor | None) -> Tensor:

@@ -14,7 +14,7 @@ from ..linalg.blocks import gram
 from ..linalg.least_squares import Design
 from .collocation import Collocation
 
-LEAST_NOISE = 1e-12  # A relative deviation.
+LEAST_DEVIATION = 1e-12  # Of a row's noise, relative to the field.
 _RIDGE_SHARE = 0.1  # A ridge that explains this share of the misfit is tried smaller,
 _LEAST_GAIN = 0.8  # and the smaller one must leave at most this share of it.
 _MANY_FEATURES = 1200  # With more, Cholesky and corrections take the place of QR, at a larger ridge.
@@ -98,7 +98,7 @@ class Problem:
         noise *= reference
         if self.is_large and self.rounding < _USEFUL_NOISE * reference:
             noise = max(noise, self.rounding)  # Cholesky is three times as quick.
-        least = LEAST_NOISE * reference if self.can_afford_qr else self.rounding
+        least = LEAST_DEVIATION * reference if self.can_afford_qr else self.rounding
         solution = self.solve(noise)
         while (
             solution.noise > least and solution.weight_size * solution.noise > _RIDGE_SHARE * solution.misfit

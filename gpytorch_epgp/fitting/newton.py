@@ -53,10 +53,11 @@ def minimise(
 
     The unknown with the number `held` keeps its value.
     """
-    start = evidence.at(evidence.vector(log_noise))
-    if start is None:
+    point = evidence.at(evidence.vector(log_noise))
+    if point is None:
         raise RuntimeError("The evidence is not finite. Check the equation's parameters and the units.")
-    start = point = evidence.rescaled(start)
+    point = evidence.rescaled(point)
+    first_loss = point.loss
     gradient, hessian, damper = evidence.derivatives(point)
     damping = _FIRST_DAMPING
     for _ in range(steps):
@@ -77,8 +78,9 @@ def minimise(
             gradient, hessian, damper = evidence.derivatives(point)
             if 0.2 * expected < gain < tolerance:
                 break
+        del trial  # A point holds several matrices of features by features.
     evidence.assign(point.vector)
-    return Optimum(evidence, point, hessian, start.loss - point.loss)
+    return Optimum(evidence, point, hessian, first_loss - point.loss)
 
 
 def _step(gradient: Tensor, curvature: Tensor, sizes: list[int]) -> Tensor:

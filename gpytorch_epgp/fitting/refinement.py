@@ -10,12 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..bases.feature_map import feature_table
 from ..geometry import Sites
 from ..guards import checks_together
 from ..kernels import SolutionMean
 from ..spectral.tensors import from_bits
-from .boundary_problem import LEAST_NOISE, Problem, Solution
+from .boundary_problem import LEAST_DEVIATION, Problem, Solution
 from .collocation import Collocation, root_mean_square
 from .discretisation import Discretisation
 from .task import Tick
@@ -97,7 +96,7 @@ class Refinement:
             if progress.is_over(found.misfit, target, self.grid, is_detail) or not self._grow(found):
                 break
             noise = min(_NOISE_SHARE * found.misfit, found.solution.noise / found.reference)
-            noise = max(noise, LEAST_NOISE)
+            noise = max(noise, LEAST_DEVIATION)
             del found
             self.free_memory()
         self.kernel.load_state_dict(state)
@@ -117,8 +116,8 @@ class Refinement:
     @checks_together()
     def probed_features(self) -> Tensor:
         """The dictionary's fields (probes, fields, F) at the probes, each in its natural size."""
-        table = feature_table(self.kernel.dictionary(), self.probes, self.kernel.columns)
-        return self._natural(table.unflatten(0, (len(self.probes), -1)))
+        tables = [each.evaluate(self.probes, None, *each.tensors) for each in self.kernel.dictionary()]
+        return torch.cat([self._natural(each.mT.flatten(-2)) for each in tables], -1)
 
     def _natural(self, outputs: Tensor) -> Tensor:
         scale = self.kernel.space.frame.field_scale

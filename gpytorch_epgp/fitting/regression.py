@@ -68,8 +68,9 @@ class Regression(NamedTuple):
 
     def solve(self, variances: Tensor, noise: Tensor, max_condition: float) -> Ridge:
         """The regression for the `variances` of the nodes and the `noise` of the classes."""
-        weighted = [each / variance for each, variance in zip(self.grams, noise, strict=False)]
-        total = sum(weighted[1:], weighted[0]) if weighted else None
+        total = self.grams[0] / noise[0] if self.grams else None
+        for each, variance in zip(self.grams[1:], noise[1:], strict=False):
+            total = each.div(variance).add_(total)
         noise = noise[self.classes] if len(noise) > 1 else noise
         return Ridge(self.features, self.values, self.by_feature(variances), noise, total, max_condition)
 

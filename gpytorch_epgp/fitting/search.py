@@ -31,6 +31,7 @@ _FIRST_NOISE = 1e-3  # A relative variance.
 _VISIBLE_NOISE = 1e-8  # The least that hides detail.
 # Later rounds have so many features per row, within a range, if their Gram matrix takes no more work.
 _FEATURES_PER_ROW, _FEATURES, _GRAM_WORK = 10, (1500, 4608), 3e11
+_TABLE_ENTRIES = 2.5e7  # A round holds about eight tables of its features.
 _STEPS, _ROUND_WORK = (3, 8), 4e10  # A round's range of steps, and the multiplications that choose in it.
 
 
@@ -95,33 +96,41 @@ class Search:
     def finish(self) -> Fitted:
         """Go on to all the data, and find what the variances and the parameters leave uncertain."""
         task, rows = self.task, len(self.task.data.values)
+        most = self._most_features(rows)
         self._settle(_ROUNDS[-1][1])
         while (more := _GROWTH * len(self.data.values)) < min(rows / 2, _FEATURES[1]):
-            self._go_on(task.data.at_most(more), min(_most_features(more), 2 * _most_features(rows)))
+            self._go_on(task.data.at_most(more), min(self._most_features(more), 2 * most))
         if rows > len(self.data.values) or self.last.optimum.gain > _SETTLED or task.errors is not None:
-            self._go_on(task.data, _most_features(rows))
+            self._go_on(task.data, most)
         if self._has_room() and self.noise > _VISIBLE_NOISE:
             self._look_finer()
         for _ in range(_FALLING_ROUNDS):
             is_falling = self.noise <= _VISIBLE_NOISE and self.last.optimum.gain > _FALLING * rows
             if is_falling and (self._has_room() or rows <= _ROUNDS[0][0]):
-                self._go_on(task.data, _most_features(rows))
-        self._settle(_most_features(rows))
+                self._go_on(task.data, most)
+        self._settle(most)
         covariance = self._parameter_covariance() * self._student_factor()
         (dictionary, _, optimum), noise = self.last, self.point.noise[: len(task.sizes)]
-        mean = dictionary.finish(optimum, covariance, _most_features(rows))
+        mean = dictionary.finish(optimum, covariance, most)
         return Fitted(
             self.kernel, mean, noise * task.sizes.square(), self.point.loss, covariance, task.errors
         )
 
+    def _most_features(self, rows: int) -> float:
+        """For so many rows. A round's table has a block for each parameter, and a root for each output."""
+        wanted = min(max(_FEATURES_PER_ROW * rows, _FEATURES[0]), _FEATURES[1], math.sqrt(_GRAM_WORK / rows))
+        widest = max(_TABLE_ENTRIES / rows, math.sqrt(_TABLE_ENTRIES / len(self.task.sizes)))
+        return min(wanted, widest / (1 + len(self.kernel.params.trainable())))
+
     def _has_room(self) -> bool:
         """Whether a large set has so far used under half of the features that it may have."""
         rows, features = len(self.task.data.values), int(self.point.rows.widths.sum())
-        return rows > 2 * _ROUNDS[-1][0] and 2 * features < _most_features(rows) and self.task.errors is None
+        is_large = rows > 2 * _ROUNDS[-1][0]
+        return is_large and 2 * features < self._most_features(rows) and self.task.errors is None
 
     def _parameter_covariance(self) -> Tensor:
         """That of the raw parameters. If their profiles lead to a lower optimum, the search moves there."""
-        most = _most_features(len(self.data.values))
+        most = self._most_features(len(self.data.values))
         for _ in range(_MOST_MOVES):
             covariance, lowest = profiles(self.last.optimum)
             if lowest.point.loss > self.point.loss - _LOWER:
@@ -138,7 +147,9 @@ class Search:
         return 1.0 if self.task.known_noise is not None else count / max(count - fitted - 2, 1)
 
     def _go_on(self, data: Observations, most_features: float) -> None:
-        self.last = self._round(self.last.dictionary, self.last.optimum.log_noise, data, most_features)
+        dictionary, log_noise = self.last.dictionary, self.last.optimum.log_noise
+        del self.last  # Two rounds would take twice the memory.
+        self.last = self._round(dictionary, log_noise, data, most_features)
 
     def _settle(self, most_features: float) -> None:
         while not self.last.dictionary.is_settled:
@@ -148,10 +159,11 @@ class Search:
         """Start afresh at the scale of all the data. What a part of it took for noise has no nodes left."""
         data, optimum, dictionary = self.data, self.last.optimum, self.last.dictionary.copy()
         dictionary.reset(dictionary.spread_for(len(data.x)))
-        rival = self._round(dictionary, optimum.log_noise, data, _most_features(len(data.values)) / 2)
+        rival = self._round(dictionary, optimum.log_noise, data, self._most_features(len(data.values)) / 2)
         if rival.optimum.point.loss < self.point.loss - _SETTLED:
             self.last = rival
-            self._go_on(data, _most_features(len(data.values)))
+            del rival, optimum
+            self._go_on(data, self._most_features(len(data.values)))
         else:
             for parameter, value in zip(optimum.evidence.parameters, optimum.parameters, strict=True):
                 parameter.copy_(value)
@@ -218,7 +230,3 @@ class Search:
         points = (self.data.sites / self.kernel.space.frame.unit)[noisiest]
         correlation = neighbour_correlation(points, point.ridge.residual[point.num_given :][noisiest])
         return min(max(correlation, 0.0), 0.9)
-
-
-def _most_features(rows: int) -> float:
-    return min(max(_FEATURES_PER_ROW * rows, _FEATURES[0]), _FEATURES[1], math.sqrt(_GRAM_WORK / rows))

@@ -23,7 +23,7 @@ from ..geometry import Layout
 from ..guards import checks_together, violated
 from ..internals import LoadingHooks, is_transformed, view_base
 from ..linalg import LowRankOperator, low_rank_product
-from ..linalg.lazy import SafeJitter, SharedFeatures, as_lazy
+from ..linalg.lazy import SafeJitter, SharedFeatures, SharedRows, as_lazy
 from ..observations.arrays import as_tensor
 from ..observations.columns import Columns, check_resolved
 from ..observations.measurements import Observations
@@ -337,8 +337,8 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
             # GPyTorch would take a batch of as many diagonals as points for a full matrix.
             x1 = x1.expand(*torch.broadcast_shapes(self.batch_shape, x1.shape[:-2]), *x1.shape[-2:])
         covariance = super().__call__(x1, x2, diag=diag, **params)
-        if self._is_in_training_step and not self.has_closed_form:
-            return as_lazy(SharedFeatures, covariance)
+        if self._is_in_training_step:
+            return as_lazy(SharedRows if self.has_closed_form else SharedFeatures, covariance)
         return as_lazy(SafeJitter, covariance) if self._result_dtype(x1) == torch.float32 else covariance
 
     @property

@@ -88,35 +88,47 @@ class Design:
     @checks_together()
     def fit(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor]:
         """The factor of `A = I + W^T W`, and the weights `A^-1 W^T values`."""
-        identity = dense.identity(self.root.shape[-1], values)
         if not max_condition or is_transformed():  # QR is right without a look at the values.
-            return self._fit_by_qr(values, identity)
-        matrix: Any = 0 if self.gram is None else self.gram
-        moments: Any = 0
-        for rows, block in self.blocks():
-            matrix = block.gram() + matrix if self.gram is None else matrix
-            moments = block.transposed_times(values[..., rows, :]) + moments
-        matrix = sum_over(self.group, matrix) + identity
+            return self._fit_by_qr(values)
+        return self._fit_by_cholesky(values, max_condition) or self._fit_by_qr(values)
+
+    def _fit_by_cholesky(self, values: Tensor, max_condition: float) -> tuple[Factor, Tensor] | None:
+        """None if `A` is too badly conditioned for that."""
+        matrix, moments = self._normal_equations(values)
         lower, info = torch.linalg.cholesky_ex(matrix)
-        factor = Factor(lower, safe=True)
-        sizes = dense.diagonal(matrix).detach()
+        factor, sizes = Factor(lower, safe=True), dense.diagonal(matrix).detach().clone()
+        del matrix
         # sum_j A_jj (A^-1)_jj measures the condition after equilibration. The trace bounds it, as A >= I.
         condition = float(sizes.sum(-1).max())
         if not condition <= min(max_condition, _SURELY_DEFINITE):
             dense.require_finite(sizes)
             if info.any():
-                return self._fit_by_qr(values, identity)
+                return None
             if condition > max_condition:
                 condition = float((sizes * dense.diagonal(factor.inverse.detach())).sum(-1).max())
             if not condition <= max_condition:
-                return self._fit_by_qr(values, identity)
+                return None
         factor.condition = condition
-        return factor, torch.cholesky_solve(sum_over(self.group, moments), lower)
+        return factor, torch.cholesky_solve(moments, lower)
 
-    def _fit_by_qr(self, values: Tensor, identity: Tensor) -> tuple[Factor, Tensor]:
-        width = len(identity)
+    def _normal_equations(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """`A` and `W^T values`. A known `gram` is used up, since it may be a tenth of all memory."""
+        matrix: Any
+        moments: Any = 0
+        matrix, is_known, self.gram = self.gram, self.gram is not None, None
+        for rows, block in self.blocks():
+            if not is_known:
+                matrix = block.gram() if matrix is None else matrix + block.gram()
+            moments = block.transposed_times(values[..., rows, :]) + moments
+        matrix = sum_over(self.group, matrix)
+        dense.diagonal(matrix).add_(1)
+        return matrix, sum_over(self.group, moments)
+
+    def _fit_by_qr(self, values: Tensor) -> tuple[Factor, Tensor]:
+        width, self.gram = self.root.shape[-1], None
         # The prior's rows [I, 0] go below the data's: Householder QR is most accurate with large rows first.
-        top = torch.nn.functional.pad(identity, (0, values.shape[-1])).expand(*values.shape[:-2], -1, -1)
+        top = torch.eye(width, width + values.shape[-1], dtype=values.dtype, device=values.device)
+        top = top.expand(*values.shape[:-2], -1, -1)
         if self.group is not None and distributed.get_rank(self.group) > 0:
             top = torch.zeros_like(top)
         for rows, block in self.blocks():

@@ -10,6 +10,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..guards import holds
+from ..internals import is_transformed
 from . import dense, evidence
 from .features import Features, Root, scaled, select_rows, side_by_side, transposed_times
 from .operators import ExactDenseOperator, ExactOperator, as_exact
@@ -175,4 +176,20 @@ def _row_products(left: Root, right: Root) -> Tensor:
 
 
 def _row_squares(root: Root) -> Tensor:
-    return to_dense(root).square().sum(-1, keepdim=True)
+    root = to_dense(root)
+    if is_transformed():  # These have no rule for a custom backward pass.
+        return root.square().sum(-1, keepdim=True)
+    return _RowSquares.apply(root)
+
+
+class _RowSquares(torch.autograd.Function):
+    """Autograd's own rules would make four tables of the root's size, and this makes one."""
+
+    @staticmethod
+    def forward(ctx: Any, root: Tensor) -> Tensor:
+        ctx.save_for_backward(root)
+        return torch.linalg.vector_norm(root, dim=-1, keepdim=True).square()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return 2 * gradient * ctx.saved_tensors[0]

@@ -291,8 +291,10 @@ class NoisyOperator(ExactOperator):
         return self.signal, self.noise.double()
 
     def to_dense(self) -> Tensor:
-        """Noise that rounding would swallow is raised to what keeps the matrix positive definite."""
+        """Noise that float32's rounding would swallow is raised to what keeps the matrix definite."""
         matrix, noise = self.signal.to_dense(), self._row_noise()
+        if matrix.dtype == torch.float64:
+            return matrix + torch.diag_embed(noise)
         rounding = _ROUNDING_MARGIN * matrix.shape[-1] ** 0.5 * torch.finfo(matrix.dtype).eps
         least = rounding * dense.diagonal(matrix).detach()
         return matrix + torch.diag_embed(noise + (noise > 0) * (least - noise.detach()).clamp_min(0))

@@ -26,7 +26,7 @@ class Ridge:
         values: (rows,).
         variances: (F,).
         noise: (rows,) or (1,).
-        gram: `features^T noise^-1 features`, if it is known.
+        gram: `features^T noise^-1 features`, if it is known. It is overwritten.
         max_condition: Beyond this condition number, QR takes the place of Cholesky. With zero, at once.
 
     Attributes:
@@ -47,7 +47,7 @@ class Ridge:
         self.deviations, self.scale = variances.sqrt(), noise.rsqrt()
         design = Design(features * self.deviations, self.scale)
         if gram is not None:
-            design.gram = (gram * self.deviations).mul_(self.deviations.unsqueeze(-1))
+            design.gram = gram.mul_(self.deviations).mul_(self.deviations.unsqueeze(-1))
         self._block: Any = design.block
         self._side = factorised(design, values.unsqueeze(-1), max_condition)
         self._size = 1.0  # Of all deviations, relative to those that were factored.

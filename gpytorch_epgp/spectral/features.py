@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -157,36 +158,56 @@ def _product(first: Pair, second: Pair) -> Pair:
     return a * c - b * d, a * d + b * c
 
 
-class _Phasor(torch.autograd.Function):
-    """amplitude * (cos, sin)(phase) as (..., N, 2, M). Its gradient needs no trigonometry."""
+class _PlainWave(torch.autograd.Function):
+    """amplitude * exp(<x, rates> - support) * (cos, sin)(<x, frequencies>) as (N, 2, M), with few tables.
+
+    Without `rates` there is no exponential. The gradient needs no trigonometry.
+    """
 
     @staticmethod
-    def forward(ctx: Any, phase: Tensor, amplitude: Tensor) -> Tensor:
-        waves = phase.new_empty(*phase.shape[:-1], 2, phase.shape[-1])
-        torch.mul(phase.cos(), amplitude, out=waves[..., 0, :])
-        torch.mul(phase.sin(), amplitude, out=waves[..., 1, :])
-        ctx.save_for_backward(waves, amplitude)
+    def forward(
+        ctx: Any, x: Tensor, amplitude: Tensor, frequencies: Tensor, rates: Tensor | None, support: Tensor
+    ) -> Tensor:
+        waves, phase = x.new_empty(len(x), 2, len(amplitude)), x @ frequencies.T
+        torch.cos(phase, out=waves[:, 0])
+        torch.sin(phase, out=waves[:, 1])
+        if rates is None:
+            waves *= amplitude
+        else:
+            growth = torch.addmm(-support, x, rates.T, out=phase)
+            require_no_overflow(growth)
+            # Below this a square underflows anyway, and `exp` would take six times as long.
+            growth.clamp_(min=math.log(torch.finfo(growth.dtype).tiny) / 2)
+            waves *= growth.exp_().mul_(amplitude).unsqueeze(1)
+        ctx.save_for_backward(waves, x, amplitude, frequencies, rates)
         return waves
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        waves, amplitude = ctx.saved_tensors
-        (cos, sin), (d_cos, d_sin) = waves.unbind(-2), gradient.unbind(-2)
-        d_size = (d_cos * cos).addcmul_(d_sin, sin).sum_to_size(amplitude.shape)
-        return (d_sin * cos).addcmul_(d_cos, sin, value=-1), d_size / nonzero(amplitude)
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        waves, x, amplitude, frequencies, rates = ctx.saved_tensors
+        (cos, sin), (d_cos, d_sin) = waves.unbind(1), gradient.unbind(1)
+        d_phase = (d_sin * cos).addcmul_(d_cos, sin, value=-1)
+        d_growth = (d_cos * cos).addcmul_(d_sin, sin)
+        total, needs = d_growth.sum(0), ctx.needs_input_grad
+        d_x = d_phase @ frequencies if needs[0] else None
+        if needs[0] and rates is not None:
+            d_x = d_x + d_growth @ rates
+        d_frequencies = (x.T @ d_phase).T if needs[2] else None
+        d_rates = (x.T @ d_growth).T if needs[3] else None
+        return d_x, total / nonzero(amplitude), d_frequencies, d_rates, None if rates is None else -total
 
 
 def _plain_wave(x: Tensor, modes: Modes, term: int) -> Tensor:
-    amplitude = modes.mixing[..., 2 * term, 0, 0].unsqueeze(-2)
+    amplitude = modes.mixing[..., 2 * term, 0, 0]
     # Transforms such as forward mode are left to autograd's own rules.
-    if torch.is_grad_enabled() and amplitude.requires_grad and not is_transformed():
-        phase = x @ modes.frequencies[..., term, :].mT
-        if not all(modes.layout.imaginary):
-            amplitude = amplitude * _envelope(x, modes.rates[..., term, :], modes.support[..., term, :])
-        return _Phasor.apply(torch.broadcast_tensors(phase, amplitude)[0], amplitude)
+    if x.dim() == 2 and amplitude.dim() == 1 and modes.rates.dim() == 3 and not is_transformed():
+        rates = None if all(modes.layout.imaginary) else modes.rates[:, term]
+        return _PlainWave.apply(
+            x, amplitude, modes.frequencies[:, term], rates, modes.support[:, term].sum(-1)
+        )
     cos, sin = _exponential(x, modes, term, list(range(x.shape[-1])))
     assert sin is not None
-    return torch.stack([cos, sin], -2) * amplitude.unsqueeze(-2)
+    return torch.stack([cos, sin], -2) * amplitude.unsqueeze(-2).unsqueeze(-2)
 
 
 def mode_features(x: Tensor, modes: Modes, index: Tensor | None = None) -> Tensor:
