@@ -24,7 +24,6 @@ _MAX_CONDITION = 1e12  # Up to here Cholesky gives the loss to a fraction of a n
 # Nats for each e-fold by which the conditions' noise variance exceeds its least value, and for each by which
 # the conditions are larger than the prior and that noise expect.
 _LOOSENESS_COST, _SURPRISE_COST = 2.0, 6.0
-_SENSITIVITY = 100.0  # Features change by at most about so many times a raw parameter's change.
 _VISIBLE = 0.1  # Combinations of conditions with a lower ratio of signal to noise say nothing.
 
 
@@ -207,9 +206,6 @@ class Evidence:
 
     def _regressions(self, raw: Tensor, noise: Tensor) -> tuple[Regression, Regression | None]:
         """That of all rows, and that of the conditions. They change only with the `raw` parameters."""
-        if self._cached is not None and self._is_linear(step := raw - self._cached[0], noise):
-            _, rows, conditions = self._cached
-            return rows.moved(step), conditions and conditions.moved(step)
         if self._cached is None or not torch.equal(self._cached[0], raw):
             rows = regression(self.measured, self.parameters, self.num_outputs, float(noise.min()))
             conditions = None
@@ -222,12 +218,6 @@ class Evidence:
                 rows = rows.after(conditions)
             self._cached = raw, rows, conditions
         return self._cached[1:]
-
-    def _is_linear(self, step: Tensor, noise: Tensor) -> bool:
-        """Whether the slopes give the rows after this `step`. The essential conditions must stay the same."""
-        size = _SENSITIVITY * float(step.norm())
-        are_the_same = self.given is None or size**2 < self.given.least_noise
-        return size > 0 and size**4 < float(noise.min()) and are_the_same
 
     def _noise(self, log_noise: Tensor) -> Tensor:
         noise = self.task.noise(log_noise[: self.num_outputs]) + LEAST_NOISE

@@ -99,14 +99,6 @@ class Regression(NamedTuple):
             slopes=[slope.mapped(basis.matmul) for slope in self.slopes],
         )
 
-    def moved(self, step: Tensor) -> Regression:
-        """The same after a `step` in the raw parameters, to first order."""
-        features, values = self.features.clone(), self.values.clone()
-        for slope, change in zip(self.slopes, step.tolist(), strict=True):
-            features[:, slope.columns].add_(slope.features, alpha=change)
-            values.add_(slope.values, alpha=change)
-        return self._replace(features=features, values=values, grams=[])
-
     def after(self, given: Regression) -> Regression:
         """These rows below those of `given`, which become the last class."""
         slopes = [
