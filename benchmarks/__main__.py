@@ -15,7 +15,7 @@ import torch
 from gpytorch_epgp import FitWarning
 
 from .experiments import EXPERIMENTS
-from .harness import Settings, megabytes, timed
+from .harness import Settings, megabytes
 
 
 def in_own_process(arguments: argparse.Namespace, name: str) -> str:
@@ -62,8 +62,10 @@ def main() -> None:
     before = megabytes("VmRSS")
     for name in arguments.names or EXPERIMENTS:
         torch.manual_seed(0)
-        tables, seconds = timed(lambda name=name: list(EXPERIMENTS[name](settings)))
-        title = f"\n## {name} ({seconds:.0f} s; peak so far {megabytes() - before:.0f} MB)"
+        start = sum(os.times()[:4])  # With the child processes, in which some experiments measure memory.
+        tables = list(EXPERIMENTS[name](settings))
+        seconds = sum(os.times()[:4]) - start
+        title = f"\n## {name} ({seconds:.0f} s; this process's peak so far {megabytes() - before:.0f} MB)"
         print(title, *tables, sep="\n\n", flush=True)
 
 

@@ -6,6 +6,7 @@ Each rank measures two crossing pulses on its own stretch of a string, and no ra
 """
 
 import argparse
+import gc
 
 import gpytorch
 import torch
@@ -146,7 +147,9 @@ def main() -> None:
     if distributed.get_rank() == 0:
         for name, mean in means.items():
             print(f"{name} RMSE: {(mean - pulses(grid)).square().mean().sqrt():.1e}")
-    distributed.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
+    # Gloo aborts if Python exits before its threads. A wrapper that is not yet collected keeps them alive.
+    gc.collect()
+    distributed.barrier()
     distributed.destroy_process_group()
 
 

@@ -68,9 +68,9 @@ class Regression(NamedTuple):
 
     def solve(self, variances: Tensor, noise: Tensor, max_condition: float) -> Ridge:
         """The regression for the `variances` of the nodes and the `noise` of the classes."""
-        total = self.grams[0] / noise[0] if self.grams else None
-        for each, variance in zip(self.grams[1:], noise[1:], strict=False):
-            total = each.div(variance).add_(total)
+        total = None
+        for each, variance in zip(self.grams, noise, strict=False):
+            total = each / variance if total is None else total.addcdiv_(each, variance)
         noise = noise[self.classes] if len(noise) > 1 else noise
         return Ridge(self.features, self.values, self.by_feature(variances), noise, total, max_condition)
 
@@ -89,11 +89,15 @@ class Regression(NamedTuple):
 
         That is for weights with the `deviations` (F,). Conditions at thousands of points leave few of them.
         """
-        pivots = independent_columns(self.features * deviations, least)
-        basis = torch.linalg.qr(torch.cat([self.features[:, pivots], self.values.unsqueeze(-1)], 1)).Q.T
+        table = torch.column_stack([self.features, self.values])
+        if not self.slopes and len(table) > 2 * table.shape[1]:  # The rest is then cheap.
+            table = torch.linalg.qr(table, "r").R
+        features, values = table[:, :-1], table[:, -1]
+        pivots = independent_columns(features * deviations, least)
+        basis = torch.linalg.qr(torch.column_stack([features[:, pivots], values])).Q.T
         return self._replace(
-            features=basis @ self.features,
-            values=basis @ self.values,
+            features=basis @ features,
+            values=basis @ values,
             classes=self.classes[: len(basis)],
             counts=self.counts.new_tensor([len(basis)]),
             slopes=[slope.mapped(basis.matmul) for slope in self.slopes],

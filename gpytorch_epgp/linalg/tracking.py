@@ -31,8 +31,11 @@ class Snapshot(Transient):
     def matches(self, tensors: Sequence[Tensor]) -> bool:
         if self.kinds != _kinds(tensors):
             return False
-        same = [(old == unwrapped(new)).all() for old, new in zip(self.values, tensors, strict=True)]
-        return not same or holds(torch.stack([each.to(same[0].device) for each in same]))
+        pairs = [(old, unwrapped(new)) for old, new in zip(self.values, tensors, strict=True)]
+        if all(old.is_cpu for old, _ in pairs):  # Any other device is asked only once.
+            return all(torch.equal(*pair) for pair in pairs)
+        same = [(old == new).all() for old, new in pairs]
+        return holds(torch.stack([each.to(same[0].device) for each in same]))
 
 
 def _kinds(tensors: Sequence[Tensor]) -> list[Any]:

@@ -13,6 +13,8 @@ CASES = {
     "waves": lambda: EPGPKernel(systems.wave(2), 32),
     "growing": lambda: SEPGPKernel(systems.laplace(3), 16),
     "walls": lambda: EPGPKernel(systems.heat(2, conditions="u = 0 at x = 0"), 32),
+    "moments": lambda: EPGPKernel(systems.heat(2, kappa=0.1)),
+    "sphere": lambda: EPGPKernel(systems.helmholtz(3, k=4), learn="k"),
     "measure": lambda: MeasureKernel(systems.heat(2, kappa=0.1), 64),
 }
 
@@ -46,6 +48,27 @@ def test_the_blocks_of_a_covariance_share_their_features(monkeypatch):
     torch.testing.assert_close(lazy[..., :4, 4:].to_dense(), whole[:4, 4:])
     torch.testing.assert_close(lazy[..., 3:, 3:].diagonal(), whole.diagonal()[3:])
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("is_training", [True, False])
+def test_a_closed_form_pairs_no_two_rows_of_a_batch(is_training):
+    x, kernel, sizes = torch.rand(50, 2, dtype=torch.float32), EPGPKernel(systems.wave(1)), []
+    model = StockSVGP(kernel, x, x[:, 0], 6).train(is_training)
+    kernel.integrals.register_forward_hook(lambda _, inputs, output: sizes.append(output.numel()))
+    assert model(x).variance.shape == (50,)
+    assert sum(sizes) == 6 * 56 + 50 and len(sizes) == (2 if is_training else 3)
+
+
+@pytest.mark.parametrize("system", [systems.wave(1), systems.laplace(2)], ids=["waves", "growing"])
+def test_shared_blocks_have_first_and_second_derivatives(system):
+    kernel = SEPGPKernel(system, 3)
+
+    def blocks(x):
+        lazy = kernel(x)
+        return lazy[..., :2, :2].to_dense(), lazy[..., :2, 2:].to_dense(), lazy[..., 2:, 2:].diagonal()
+
+    x = torch.rand(5, 2, requires_grad=True)
+    assert torch.autograd.gradcheck(blocks, x) and torch.autograd.gradgradcheck(blocks, x)
 
 
 def test_steep_solutions_of_small_variance_do_not_overflow():

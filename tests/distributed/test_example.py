@@ -1,6 +1,7 @@
 """examples/distributed.py on two gloo ranks on loopback, against stock GPyTorch in one process."""
 
 import datetime
+import gc
 import os
 import re
 import socket
@@ -64,7 +65,9 @@ def run_rank(rank, folder):
         folder / f"field{rank}.pt",
     )
     torch.save(results, folder / f"{rank}.pt")
-    distributed.barrier()  # Gloo aborts if Python exits while its threads still hold tensors.
+    # Gloo aborts if Python exits before its threads. A wrapper that is not yet collected keeps them alive.
+    gc.collect()
+    distributed.barrier()
     distributed.destroy_process_group()
 
 

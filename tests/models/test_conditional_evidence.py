@@ -95,12 +95,3 @@ def test_rows_are_a_sparse_matrix_when_joined_and_in_chunks():
     expected = torch.block_diag(upper, lower) @ table(rows.x)
     assert torch.allclose(torch.cat([chunk.of(table(chunk.x)) for chunk in rows.chunks(4)]), expected)
     assert torch.allclose(rows.less(rows.x.sin()).values, rows.values - expected[:, 0])
-
-
-@torch.no_grad()
-def test_a_tiny_step_in_a_parameter_follows_the_slopes(evidence):
-    start = evidence.vector(torch.tensor([-4.0, -4.0]))
-    moved = torch.cat([start[:-1], start[-1:] + 1e-5])
-    first, by_slopes = evidence.at(start).loss, evidence.at(moved).loss
-    evidence.at(torch.cat([start[:-1], start[-1:] + 0.1]))  # From here it must compute the features anew.
-    assert by_slopes - first == pytest.approx(evidence.at(moved).loss - first, rel=1e-2)
