@@ -154,7 +154,7 @@ class Training:
         finding = next(check.finding for check, _ in outcome.findings if check.name == "outliers")
         if not excluded.any():
             advice = "The error bars are too narrow near them. If they are faulty, set them to NaN."
-            finding += " They are kept, since they agree with one another, as at an edge of the field."
+            finding += " They are kept, as a sharp feature of the field."
             return outcome.with_check("outliers", finding, advice)
         rival = self._reviewed(options, fitted, excluded)
         some = rival.data.at_most(BLOCK_ROWS)

@@ -10,11 +10,14 @@ from torch import Tensor
 from ..checks.held_out import BLOCK_ROWS, HeldOut, are_outliers, gross_values, spreads_of
 from ..checks.sampling import sampling_of
 from ..kernels.composite import solution_kernels
+from ..models.field_gp import FieldGP
 from ..observations.measurements import Observations
 from .task import Fitted
 
 _MOST_FITS = 6
-_VOUCHED = 0.5  # The share of its error that the other suspects leave a suspect. It is 1 for outliers.
+# The share of its error that a suspect keeps once the other suspects are known: 1 for an outlier, to within
+# the second number. Below the first, they vouch for it.
+_VOUCHED, _ALONE = 0.5, 0.2
 
 
 def entries(data: Observations, chosen: Tensor, like: Observations) -> Tensor:
@@ -33,7 +36,7 @@ def train_robustly(
     """Fit and sort the readings in turn, until the same ones are left out. Returns those as a mask of `y`.
 
     Args:
-        spares_features: Whether to go back to the first fit if the suspects turn out to predict one another.
+        spares_features: Whether to keep suspects that predict one another.
         plain: The fit to all the data, if there is one.
     """
     gross = entries(data, gross_values(data), data)
@@ -41,7 +44,9 @@ def train_robustly(
     fitted, excluded, tried = first, gross, [gross]
     while True:
         found = _outliers(fitted, data, excluded)
-        if spares_features and _predict_one_another(first, data.without(gross), found):
+        if spares_features:
+            found = _without_features(first, data.without(gross), found & ~gross) | found & gross
+        if torch.equal(found, gross) and spares_features:
             return first, gross
         if len(tried) == _MOST_FITS or any(torch.equal(found, each) for each in tried):
             return fitted, excluded
@@ -66,16 +71,31 @@ def _outliers(fitted: Fitted, data: Observations, excluded: Tensor) -> Tensor:
     return found | entries(doubted, are_contradicted, data)
 
 
-def _predict_one_another(fitted: Fitted, data: Observations, suspects: Tensor) -> bool:
-    """Outliers are independent. Readings that vouch for each other are a feature, such as a step.
+def _without_features(fitted: Fitted, data: Observations, suspects: Tensor) -> Tensor:
+    """Outliers are independent. If most `suspects` vouch for each other, they lie on a pulse or a step.
+
+    Then only those remain that stand alone, and only if they make up most of the held-out error.
+    """
+    model, measured = fitted.model(data), data.at_most(suspects.numel())
+    _, shares = _vouching(model, measured.at_most(BLOCK_ROWS), suspects)
+    if not shares.nanmedian() < _VOUCHED:
+        return suspects
+    spreads, lone, lead = spreads_of(model, measured), torch.zeros_like(suspects), 0.0
+    for block in measured.blocks(BLOCK_ROWS):
+        errors, shares = _vouching(model, block, suspects)
+        is_lone, squares = (shares - 1).abs() < _ALONE, (errors / spreads[block.outputs]).square()
+        lone |= entries(block, is_lone, data)
+        lead += float(squares[is_lone].sum() - squares[~is_lone].sum())
+    return lone & (lead > 0)
+
+
+def _vouching(model: FieldGP, data: Observations, suspects: Tensor) -> tuple[Tensor, Tensor]:
+    """The held-out errors; and for `suspects`, their shares of the errors without any suspect, or else NaN.
 
     A sensor or a line cannot vouch for itself.
     """
-    some = data.at_most(BLOCK_ROWS)
-    members = suspects[some.numbers].flatten()[some.observed]
-    if not members.any():
-        return False
-    held_out = HeldOut(fitted.model(data), some)
-    groups = sampling_of(some, solution_kernels(fitted.kernel)[0]).groups
-    with_the_others = held_out.errors(groups)[0][members]
-    return bool((with_the_others / held_out.errors_of(members)).abs().median() < _VOUCHED)
+    members, held_out = suspects[data.numbers].flatten()[data.observed], HeldOut(model, data)
+    errors, _ = held_out.errors(sampling_of(data, solution_kernels(model.covar_module)[0]).groups)
+    shares = torch.full_like(errors, torch.nan)
+    shares[members] = errors[members] / held_out.errors_of(members)
+    return errors, shares

@@ -6,7 +6,17 @@ import warnings
 import pytest
 import torch
 
-from gpytorch_epgp import EPGPKernel, FitWarning, OutlierWarning, SolutionMean, fit, load, save, systems
+from gpytorch_epgp import (
+    EPGPKernel,
+    FitWarning,
+    OutlierWarning,
+    PDESystem,
+    SolutionMean,
+    fit,
+    load,
+    save,
+    systems,
+)
 from gpytorch_epgp.fitting.parameters import standard_errors
 from gpytorch_epgp.fitting.task import Fitted
 from gpytorch_epgp.fitting.widening import widened_toward
@@ -87,13 +97,24 @@ def test_gross_outliers_are_left_out_with_a_warning_unless_the_user_decides():
 def test_a_hot_strip_is_a_feature_and_no_set_of_outliers():
     x = torch.cartesian_prod(torch.linspace(0, 1, 240), torch.zeros(1))
     y = ((x[:, 0] - 0.5).abs() < 0.05).double()
-    with pytest.warns(OutlierWarning, match="kept, since they agree"):
+    with pytest.warns(OutlierWarning, match="kept, as a sharp feature"):
         model = fit(HEAT, x, y)
     assert model.train_targets.isfinite().all()
     later = torch.tensor([[0.5, 0.01], [0.6, 0.02], [0.3, 0.1]])
     width = (4 * 0.1 * later[:, 1]).sqrt()
     exact = (((0.55 - later[:, 0]) / width).erf() - ((0.45 - later[:, 0]) / width).erf()) / 2
     torch.testing.assert_close(model(later).mean, exact, atol=0.02, rtol=0)
+
+
+def test_spikes_are_left_out_and_a_pulse_of_their_height_is_kept():
+    x = scattered(250)
+    distances = x[:, 0] - 0.3 * x[:, 1] - 0.15
+    y = (13 * distances).sin() + 30 * (-((distances / 0.01) ** 2)).exp() + 0.1 * normal(250)
+    spikes = (distances.abs() > 0.1).nonzero()[:3, 0]
+    y[spikes] += torch.tensor([25.0, 30.0, 20.0])
+    model = quiet_fit(PDESystem("u_t + 0.3*u_x = 0", coords="x t"), x, y)
+    assert model.report.outliers == spikes.tolist()
+    assert model.predict_mean([[0.3, 0.5]]) == pytest.approx([30], rel=0.2)
 
 
 def test_a_discrepancy_that_does_not_help_between_sensors_is_left_out():
