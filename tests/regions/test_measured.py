@@ -18,10 +18,10 @@ from tests.regions.helpers import RING, error_and_coverage, laplace, points_in
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_epgp.FitWarning")
 
 
-def noisy_fit(system, box, truth, count, noise, **options):
+def noisy_fit(system, box, truth, count, noise, draw=0, **options):
     x, new = np.split(points_in(system, box, count + 300), [count])
     y = truth(*x.T)
-    return fit(system, x, y + noise * np.random.default_rng(0).normal(size=y.shape), **options), new
+    return fit(system, x, y + noise * np.random.default_rng(draw).normal(size=y.shape), **options), new
 
 
 def ring(x, y):
@@ -70,12 +70,16 @@ CASES = {
 }
 
 
+# The errors of a single mode move together, so one draw of the noise says little about its error bars.
+DRAWS = {"clamped at both ends": 3}
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_measurements_decide_what_is_not_stated(name):
     system, box, truth = CASES[name]
-    model, new = noisy_fit(system, box, truth, 80, 0.01)
-    error, covered = error_and_coverage(model, new, truth)
-    assert error < 0.03 and covered > 0.8
+    fits = (noisy_fit(system, box, truth, 80, 0.01, draw) for draw in range(DRAWS.get(name, 1)))
+    errors, covered = np.transpose([error_and_coverage(model, new, truth) for model, new in fits])
+    assert errors.max() < 0.03 and covered.mean() > 0.8
 
 
 def test_the_field_above_a_survey_decays():
