@@ -1,4 +1,5 @@
 import gc
+import os
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -6,6 +7,14 @@ import torch
 from gpytorch import settings
 
 torch.set_num_threads(1)
+
+
+def pytest_configure():
+    """The workers of `-n auto` start after this, and inherit these settings."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Else glibc returns each large tensor to the system, and much of the time goes to page faults.
+    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", "2000000000")
+    os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", "2000000000")
 
 
 def pytest_collection_finish():
