@@ -23,6 +23,7 @@ from .modules import columns, multiples, pruned_by_level, relations
 from .rings import Vector
 
 Multiplier = tuple[Expr, ...]
+_Values = tuple[tuple[Symbol, Expr], ...]
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,17 @@ class Source:
 
 def quadrics(component: Component, time: int | None, values: Mapping[Symbol, Expr]) -> list[Quadric]:
     """Those whose product is the variety's equation, at these `values` of the parameters; or none."""
+    return list(_quadrics(component, time, tuple(values.items())))
+
+
+@lru_cache(maxsize=256)  # One fit asks again for each of its kernels and meshes.
+def _quadrics(component: Component, time: int | None, values: _Values) -> list[Quadric]:
     space = [z for axis, z in enumerate(component.frequencies) if axis != time]
     if len(component.ideal) != 1 or not space:
         return []
     rate = None if time is None else component.frequencies[time]
-    found = [quadric_of(factor, space, rate, values) for factor in quadric_factors(component.ideal[0], space)]
+    factors = quadric_factors(component.ideal[0], space)
+    found = [quadric_of(factor, space, rate, dict(values)) for factor in factors]
     return [each for each in found if each] if all(found) else []
 
 
@@ -75,7 +82,14 @@ def find_sources(
     is_complex: bool,
 ) -> list[Source]:
     """The sources of one variety of `matrix`. With `is_complex`, fields are real and imaginary parts."""
-    factors = quadrics(component, time, values)
+    return list(_sources(matrix, component, time, tuple(values.items()), is_complex))
+
+
+@lru_cache(maxsize=256)
+def _sources(
+    matrix: sympy.ImmutableMatrix, component: Component, time: int | None, values: _Values, is_complex: bool
+) -> list[Source]:
+    factors = _quadrics(component, time, values)
     if not factors:
         return []
     frequencies, found = component.frequencies, []
@@ -87,7 +101,7 @@ def find_sources(
             first = next(z for axis, z in enumerate(frequencies) if axis != time)
             divisor = sympy.expand(quadric.polynomial**power)
             reduced = [tuple(_remainder(entry, divisor, first) for entry in v) for v in vectors]
-            if kept := _independent(reduced, frequencies, values):
+            if kept := _independent(reduced, frequencies, dict(values)):
                 found.append(Source(quadric, power, kept, is_holomorphic))
     return found
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 from collections.abc import Sequence
+from functools import lru_cache
 
 import sympy as sp
 import torch
@@ -122,6 +123,7 @@ class Chart(nn.Module):
         return (self.divisors([*free.unbind(-1), *params.unsqueeze(-2).unbind(-1)]) != 0).all(-1)
 
 
+@lru_cache(maxsize=256)
 def _split_off_constant_root(fibre: Fibration) -> tuple[sp.Expr, tuple[sp.Expr, ...]]:
     """Rewrite the fibre with a root that does not depend on the free frequencies, where there is one.
 

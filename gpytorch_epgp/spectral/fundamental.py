@@ -28,6 +28,7 @@ from .tensors import exponential
 
 _LEAST_SQUARE = 1e-80
 _ABSORPTION = 1e-9  # A little of it says which way a wave runs.
+_NO_RATE = sp.Dummy("rate")  # One symbol for all steady sources, so that their tables are cached.
 
 
 class OutputTable(nn.Module):
@@ -100,11 +101,13 @@ class Fundamental(nn.Module):
         self.space = [axis for axis in range(len(frequencies)) if axis != time]
         self.time, self.is_pulse, self.is_screened = time, is_pulse, quadric.screening != 0
         self.exponent, self.has_drift = source.power - len(self.space) / 2, any(quadric.drift)
-        rate, space = sp.Dummy() if time is None else frequencies[time], [frequencies[k] for k in self.space]
+        rate = _NO_RATE if time is None else frequencies[time]
+        space = [frequencies[axis] for axis in self.space]
         scalars, pulse = [quadric.screening, quadric.diffusivity or sp.S.One], {}
         if is_pulse:
             scalars[0] = quadric.screening.xreplace({rate: 0})
-            pulse = {rate: sp.solve(quadric.polynomial, rate)[0]}
+            # A pulse's quadric is linear in the rate.
+            pulse = {rate: sp.expand(quadric.polynomial.xreplace({rate: 0}) * quadric.diffusivity)}
         self.geometry = RationalFunctions([*quadric.metric, *quadric.drift, *scalars], [rate, *params])
         self.couplings = [[j for j, entry in enumerate(row) if entry] for row in quadric.metric.tolist()]
         is_wavy = quadric.oscillates or (time is not None and not is_pulse) or quadric.polynomial.has(sp.I)
@@ -128,8 +131,8 @@ class Fundamental(nn.Module):
 
         A row of `nodes` (M, space + 3) is a pole, a time, and the real and imaginary part of a frequency.
         """
-        total = None
-        for chosen, table in zip(self.images, self.tables[1:], strict=True):
+        total, (_, *tables) = None, self.tables
+        for chosen, table in zip(self.images, tables, strict=True):
             planes = {mirror.axis: mirror.position for mirror in chosen}
             columns = [
                 2 * planes[k] - c if k in planes else c for k, c in enumerate(x.unsqueeze(-2).unbind(-1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import sympy as sp
@@ -18,7 +18,11 @@ Powers = tuple[int, ...]
 
 def terms_of(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> dict[Powers, sp.Expr]:
     """The nonzero coefficients of a polynomial in `variables`, by exponent."""
-    expression = sp.sympify(expression)
+    return dict(_terms(sp.sympify(expression), tuple(variables)))
+
+
+@lru_cache(maxsize=4096)
+def _terms(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> dict[Powers, sp.Expr]:
     if expression == 0:
         return {}
     if not expression.free_symbols & set(variables):
@@ -37,6 +41,21 @@ def monomial(values: Tensor, powers: Powers) -> Any:
         for _ in range(power):
             result = result * values[..., axis]
     return result
+
+
+@lru_cache(maxsize=512)  # One fit builds the same tables for each of its kernels.
+def _tabulated(
+    entries: tuple[sp.Expr, ...], variables: tuple[sp.Symbol, ...]
+) -> tuple[bool, list[Powers], list[list[complex]]]:
+    """Whether denominators follow the numerators, the monomials, and coefficients (monomials, entries)."""
+    has_denominators = not all(entry.is_polynomial(*variables) for entry in entries if variables)
+    if has_denominators:
+        tops, bottoms = zip(*(sp.fraction(sp.together(entry)) for entry in entries), strict=True)
+        entries = tops + bottoms
+    tables = [terms_of(entry, variables) for entry in entries]
+    monomials = sorted({powers for table in tables for powers in table}) or [(0,) * len(variables)]
+    coefficients = [[complex(table.get(powers, 0)) for table in tables] for powers in monomials]
+    return has_denominators, monomials, coefficients
 
 
 class RationalFunctions(nn.Module):
@@ -58,18 +77,10 @@ class RationalFunctions(nn.Module):
     ) -> None:
         super().__init__()
         self.shape = tuple(shape) if shape is not None else (len(expressions),)
-        entries = [sp.sympify(entry) for entry in expressions]
-        self.has_denominators = not all(entry.is_polynomial(*variables) for entry in entries if variables)
-        if self.has_denominators:
-            fractions = [sp.fraction(sp.together(entry)) for entry in entries]
-            entries = [top for top, _ in fractions] + [bottom for _, bottom in fractions]
-        tables = [terms_of(entry, variables) for entry in entries]
-        monomials = sorted({powers for table in tables for powers in table}) or [(0,) * len(variables)]
-        coefficients = torch.tensor(
-            [[complex(table.get(powers, 0)) for table in tables] for powers in monomials],
-            dtype=torch.complex128,
-        )
-        self.monomials = monomials
+        entries = tuple(sp.sympify(entry) for entry in expressions)
+        self.has_denominators, monomials, numbers = _tabulated(entries, tuple(variables))
+        self.monomials = list(monomials)
+        coefficients = torch.tensor(numbers, dtype=torch.complex128)
         self.register_buffer("coefficient_bits", to_bits(torch.view_as_real(coefficients)), persistent=False)
 
     @property
