@@ -39,6 +39,8 @@ def marginal_covariance(hessian: Tensor, places: list[int]) -> Tensor:
         return hessian[:0, :0]
     others = [k for k in range(len(hessian)) if k not in places]
     values, vectors = torch.linalg.eigh(hessian[others][:, others])
+    # Where the loss clearly curves down, the others have no optimum that could follow.
+    vectors = vectors * (values > -_OPEN_PRECISION)
     coupling = hessian[places][:, others] @ vectors / (values.abs() + _OPEN_PRECISION).sqrt()
     values, vectors = torch.linalg.eigh(hessian[places][:, places] - coupling @ coupling.T)
     return vectors / values.clamp_min(_LEAST_PRECISION) @ vectors.T

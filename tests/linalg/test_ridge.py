@@ -63,3 +63,9 @@ def test_curvature_gives_the_marginal_covariance():
     hessian = numerical_hessian(valley, torch.ones(2), [0, 1])
     assert torch.allclose(hessian, torch.tensor([[82.0, -40], [-40, 20]]), rtol=1e-3)
     assert marginal_covariance(100 * hessian, [0]).item() == pytest.approx(0.005, rel=0.01)
+
+
+def test_a_variable_at_a_saddle_does_not_follow():
+    hessian = torch.tensor([[100.0, 5, 30], [5, 1e3, 0], [30, 0, -1]])
+    held = torch.linalg.inv(hessian[:2, :2])[0, 0].item()
+    assert marginal_covariance(hessian, [0]).item() == pytest.approx(held, rel=1e-3)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from gpytorch.priors import NormalPrior
@@ -107,3 +108,13 @@ def test_a_prior_determines_what_the_data_cannot():
     model = fit(systems.heat(1), x, noisy(heat_pulse(x)), learn=["kappa"], param_priors=priors, charts=["x"])
     assert model.covar_module.params["kappa"].item() == pytest.approx(0.5, rel=0.01)
     assert model.param_errors["kappa"] == pytest.approx(0.05, rel=0.05)
+
+
+def test_weak_spare_waves_do_not_hide_what_three_modes_say_of_a_stiffness():
+    generator = np.random.default_rng(7)
+    points = generator.uniform([0, 0], [0.8, 0.1], (200, 2))
+    x, t = points.T
+    modes = [(math.pi / 0.8, 1e-3, 0.3), (2 * math.pi / 0.8, 4e-4, 1.0), (3 * math.pi / 0.8, 1.5e-4, 2.0)]
+    w = sum(size * np.sin(k * x) * np.cos(19.3**0.5 * k**2 * t + phase) for k, size, phase in modes)
+    beam = PDESystem("w_tt + b*w_xxxx = 0", coords="x t", params={"b": 10})
+    assert_found(fit(beam, points, generator.normal(w, 1e-5), learn=["b"]), "b", 19.3, 0.03)
