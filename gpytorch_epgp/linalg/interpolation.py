@@ -10,7 +10,7 @@ from torch import Tensor
 
 _NODES = 20  # Along each axis of a cell.
 _TAIL = 2  # The sizes of so many last orders bound the error.
-_LEAST_GAIN = 1.5  # A cell needs so many times more points than nodes.
+_LEAST_GAIN = 3  # A cell needs so many times more points than nodes, which bounds the work lost on failures.
 _PROBE_BINS = 6
 
 

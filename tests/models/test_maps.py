@@ -111,6 +111,19 @@ def test_interpolation_finds_a_dip_between_its_nodes():
     torch.testing.assert_close(found, dipped(points), rtol=0.01, atol=0)
 
 
+def test_a_function_too_rough_to_interpolate_costs_little_more_than_its_values():
+    calls = []
+
+    def rough(x):
+        calls.append(len(x))
+        return 2 + (900 * x.sum(1, keepdim=True)).sin()
+
+    points = torch.cartesian_prod(*[torch.linspace(0, 1, 200)] * 2)
+    found = interpolated(rough, points, points[:0], 0.01)
+    assert sum(calls) < 1.3 * len(points)
+    torch.testing.assert_close(found, rough(points))
+
+
 def test_informed_directions_agree_with_the_dense_covariance():
     rows = torch.randn(300, 400) * torch.logspace(2, -8, 400)
     features, excess = torch.randn(20, 400), torch.rand(400)
