@@ -350,6 +350,10 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
         """Whether it is an exact integral. If not, the kernel has finite rank, and `features`."""
         return False
 
+    def named_sub_kernels(self) -> Iterator[tuple[str, Kernel]]:
+        """It has none. GPyTorch would search all its modules for them whenever `batch_shape` is read."""
+        return iter(())
+
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return self.columns.rows_per_input
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 _ANCHORS_PER_UNIT = 64
-_TAYLOR_TERMS = 7
-_HANKEL_TERMS = 14
+# So many terms reach round-off.
+_TAYLOR_TERMS = {torch.float64: 7, torch.float32: 4}
+_HANKEL_TERMS = {torch.float64: 14, torch.float32: 6}
 
 
 def far_radius(highest: int) -> int:
@@ -23,7 +24,8 @@ def far_radius(highest: int) -> int:
 
 def near_derivatives(r: Tensor, dim: int, highest: int) -> list[Tensor]:
     """D^n f for n = 0, ..., highest, valid for r up to `far_radius`."""
-    anchors = _anchor_table(dim, highest).to(r)
+    terms = _TAYLOR_TERMS[r.dtype]
+    anchors = _anchor_table(dim, highest)[: terms + bool(highest)].to(r)
     index = (r * _ANCHORS_PER_UNIT).nan_to_num().clamp(max=anchors.shape[1] - 1).round()
     anchor = index / _ANCHORS_PER_UNIT
     step = (r - anchor) * (r + anchor) / 2
@@ -36,7 +38,7 @@ def near_derivatives(r: Tensor, dim: int, highest: int) -> list[Tensor]:
             total = torch.addcmul(derivatives[k - 1], step, total, value=1 / k)
         return total
 
-    values = [taylor(rows[:-1])]
+    values = [taylor(rows[:terms])]
     if highest > 0:
         above, r_squared = taylor(rows[1:]), r * r
         for n in range(highest, 0, -1):
@@ -69,7 +71,7 @@ def _step_down(current: Tensor, above: Tensor, r_squared: Tensor, factor: int) -
 def _hankel(order: int, inverse: Tensor) -> tuple[Tensor, Tensor]:
     """The series P and Q in 1/r of Hankel's expansion of J_order."""
     coefficients = [1.0]
-    for k in range(1, _HANKEL_TERMS):
+    for k in range(1, _HANKEL_TERMS[inverse.dtype]):
         coefficients.append(coefficients[-1] * (4 * order**2 - (2 * k - 1) ** 2) / (8 * k))
     variable = -inverse * inverse
     p, q = torch.zeros_like(inverse), torch.zeros_like(inverse)
@@ -81,7 +83,7 @@ def _hankel(order: int, inverse: Tensor) -> tuple[Tensor, Tensor]:
 
 @lru_cache(maxsize=64)
 def _anchor_table(dim: int, highest: int) -> Tensor:
-    """D^n f for n = highest, ..., highest + _TAYLOR_TERMS (rows) at equally spaced radii (columns).
+    """D^n f for n = highest and as many more as a series needs (rows) at equally spaced radii (columns).
 
     D^n f(r) = D^n f(0) 0F1(; dim/2 + n; -r^2/4). The power series is summed at an order so high that it does
     not cancel, and the recurrence of 0F1 brings the order down.
@@ -100,7 +102,7 @@ def _anchor_table(dim: int, highest: int) -> Tensor:
     current, above = series(start), series(start + 1)
     rows = []
     for n in range(start, highest - 1, -1):
-        if n <= highest + _TAYLOR_TERMS:
+        if n <= highest + _TAYLOR_TERMS[torch.float64]:
             rows.append(current * math.prod(-1 / (dim + 2 * k) for k in range(n)))
         if n > highest:
             current, above = current + above * z / ((dim / 2 + n) * (dim / 2 + n - 1)), current

@@ -155,6 +155,14 @@ def test_float32_meta_empty_and_nan(function, dim):
     assert torch.autograd.grad(function(meta, orders).sum(), meta)[0].is_meta
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_shorter_series_of_float32_reach_its_rounding(dim):
+    orders, delta = orders_of(2, dim), torch.zeros(5000, dim, dtype=torch.float32)
+    delta[:, 0] = torch.linspace(0, 60, 5000)
+    misses = sphere_derivatives(delta, orders) - sphere_derivatives(delta.double(), orders)
+    assert misses.abs().max() < 1e-6
+
+
 def test_bad_arguments_name_the_cause():
     with pytest.raises(ValueError, match="4 columns"):
         wave_derivatives(torch.zeros(3), [(0, 0, 0)])
