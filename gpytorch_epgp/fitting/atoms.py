@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,16 +13,20 @@ from torch import Tensor
 
 from ..bases.feature_map import Basis, row_features
 from ..kernels import SolutionKernel, SolutionMean
+from ..kernels.parameters import log_prior_derivatives
+from ..linalg.curvature import marginal_covariance
 from ..linalg.dense import identity
 from ..linalg.least_squares import SOLVING_CONDITION
 from ..linalg.ridge import Ridge
 from ..observations.measurements import Observations
 from ..observations.rows import Rows
+from .parameters import CURVATURE_NOISE
 from .task import LEAST_NOISE, NUMERICAL_FAILURES, Tick
 
 ROUNDING = 1e-6  # Coordinates that differ by less than this share of the box are equal.
-_DIFFERENCE = 1e-7  # In a raw frequency. The slopes' error slows the steps, but does not move their end.
+_DIFFERENCE = 1e-7  # In a raw unknown. The slopes' error slows the steps, but does not move their end.
 _LONGEST_STEP = 1.5  # In radians per half of the box: beyond it a wave is no longer near its tangent.
+_LONGEST_RAW_STEP = 0.5  # In a parameter of the equation, which is about a logarithm.
 _EXACT = 1e-19  # Below this relative noise variance, a sum of atoms is the field itself.
 _LEAST_GAIN = 0.02  # A step that removes less than this share of the misfit is the last.
 
@@ -31,6 +36,9 @@ class AtomBasis:
 
     Frequencies are raw, as `SEPGPKernel` stores them: (M, d) for each sheet. `free` lists, by sheet, those
     that are not discrete. The noise variance is at least `least_noise`.
+
+    The raw `parameters` of the equation are unknowns beside the frequencies. A basis belongs to the
+    `values` that they had when it was made.
     """
 
     def __init__(
@@ -40,7 +48,12 @@ class AtomBasis:
         data: Observations,
         sizes: Tensor,
         least_noise: float,
+        parameters: Sequence[Tensor] = (),
     ) -> None:
+        self.kernel, self.mean, self.parameters = kernel, mean, parameters
+        self.values = sizes.new_tensor([float(each) for each in parameters])
+        self.log_prior = kernel.params.log_prior()
+        self.prior_derivatives = log_prior_derivatives(kernel.params.log_prior, parameters, sizes)
         self.sheets, self.context, self.data, self.sizes = kernel.sheets, kernel.context(), data, sizes
         self.rows = Rows.measured(mean.residual(data), sizes)
         self.y, self.least_noise = self.rows.values, least_noise
@@ -54,10 +67,39 @@ class AtomBasis:
         gaps = [column.unique().diff() for column in (data.coordinates / self.context.unit).T]
         self.gaps = [float(each[each > ROUNDING].min()) if (each > ROUNDING).any() else 0.0 for each in gaps]
 
+    def with_free_parameters(self) -> AtomBasis:
+        """The same, with those that the kernel learns as unknowns."""
+        parameters = list(self.kernel.params.trainable().values())
+        return self._rebuilt(parameters) if parameters else self
+
+    def moved(self, change: Tensor) -> AtomBasis:
+        """That at other values of the parameters. The kernel keeps its own."""
+        if not self.parameters:
+            return self
+        with _assigned(self.parameters, self.values + change):
+            return self._rebuilt(self.parameters)
+
+    @cached_property
+    def neighbours(self) -> list[AtomBasis]:
+        """One for a small step in each parameter."""
+        return [self.moved(step) for step in _DIFFERENCE * identity(len(self.values), self.values)]
+
+    def install_parameters(self, kernel: SolutionKernel) -> None:
+        """Give a kernel that learns the same parameters their values here."""
+        if self.parameters:
+            _assign(list(kernel.params.trainable().values()), self.values)
+
+    def _rebuilt(self, parameters: Sequence[Tensor]) -> AtomBasis:
+        return AtomBasis(self.kernel, self.mean, self.data, self.sizes, self.least_noise, parameters)
+
     def below_nyquist(self, number: int, raw: Tensor) -> Tensor:
         """Which of the frequencies (M, d) on a sheet a grid of inputs cannot confuse with lower ones."""
         gaps = [0.0 if axis is None else self.gaps[axis] for axis in self.sheets[number].chart.axes]
         return (raw.abs() * raw.new_tensor(gaps) <= math.pi).all(1)
+
+    def reversed(self, number: int, raw: Tensor) -> Tensor:
+        """The frequencies (M, d) of the waves that run the other way. Discrete ones stay."""
+        return raw * raw.new_tensor([-1 if k in self.free[number] else 1 for k in range(raw.shape[1])])
 
     def columns(self, number: int, raw: Tensor) -> Tensor:
         """(rows, M, f) on sheet `number`."""
@@ -70,6 +112,21 @@ class AtomBasis:
         """The columns (rows, 1 + free, M, f) at `raw`, and then a small step along each free frequency."""
         steps = _DIFFERENCE * identity(1 + raw.shape[1], raw)[[-1, *self.free[number]], None, :-1]
         return self.columns(number, (raw + steps).flatten(0, 1)).unflatten(1, (len(steps), -1))
+
+
+def _assign(parameters: Sequence[Tensor], values: Sequence[Tensor] | Tensor) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data.copy_(value)
+
+
+@contextlib.contextmanager
+def _assigned(parameters: Sequence[Tensor], values: Tensor) -> Iterator[None]:
+    before = [each.detach().clone() for each in parameters]
+    _assign(parameters, values)
+    try:
+        yield
+    finally:
+        _assign(parameters, before)
 
 
 @dataclass(frozen=True)
@@ -113,15 +170,47 @@ class AtomFit:
 
     @cached_property
     def linearised(self) -> tuple[Tensor, Tensor]:
-        """The Gauss-Newton matrix and the descent in the frequencies, the weights projected out (Kaufman)."""
+        """The Gauss-Newton matrix and the descent in the frequencies and then the parameters.
+
+        The weights are projected out, in Kaufman's approximation.
+        """
         slopes, start = [self.design[:, :0]], 0
         for block in self.blocks:
             weights = self.weights[start : (start := start + block[0, 0].numel())].view_as(block[0, 0])
             values = (block * weights).sum(-1)
             slopes.append(((values[:, 1:] - values[:, :1]) / _DIFFERENCE).flatten(1))
+        misses = self.design @ self.weights - self.basis.y
+        slopes += [(self._misses_on(each) - misses)[:, None] / _DIFFERENCE for each in self.basis.neighbours]
         jacobian = torch.cat(slopes, 1)
         whitened = self.ridge.whiten(jacobian)
-        return whitened.T @ whitened, jacobian.T @ self.ridge.residual * self.ridge.scale
+        descent = jacobian.T @ self.ridge.residual * self.ridge.scale
+        slope, curvature = torch.nn.functional.pad(self.basis.prior_derivatives, (self.num_frequencies, 0))
+        return whitened.T @ whitened + curvature.diag(), descent - slope
+
+    def _misses_on(self, basis: AtomBasis) -> Tensor:
+        """By how much (rows,) the same atoms and weights miss the data, at the parameters of `basis`."""
+        columns = [basis.columns(*each).flatten(1) for each in self.atoms.frequencies.items()]
+        return torch.cat([*columns, basis.constants], 1) @ self.weights - basis.y
+
+    @property
+    def frequency_precision(self) -> Tensor:
+        """That of the free frequencies, if the parameters are known."""
+        return self.linearised[0][: self.num_frequencies, : self.num_frequencies]
+
+    def parameter_covariance(self) -> Tensor:
+        """That of the raw parameters, with the frequencies free to follow them."""
+        precision = self.linearised[0] * min(self.atoms.noise / CURVATURE_NOISE, 1)
+        return marginal_covariance(precision, list(range(self.num_frequencies, self.num_unknowns)))
+
+    @property
+    def num_unknowns(self) -> int:
+        """Those that do not act linearly."""
+        return self.num_frequencies + len(self.basis.parameters)
+
+    @property
+    def misfit(self) -> float:
+        """The chi-squared of the data, of the weights and of the parameters."""
+        return self.ridge.misfit - 2 * self.basis.log_prior
 
     def by_frequency(self, values: Tensor) -> dict[int, Tensor]:
         """A vector over the free frequencies, in the shape of the atoms' and zero for discrete ones."""
@@ -146,7 +235,7 @@ class AtomFit:
 
     @property
     def spare_rows(self) -> float:
-        return len(self.design) - float(self.freedom.sum()) - self.num_frequencies
+        return len(self.design) - float(self.freedom.sum()) - self.num_unknowns
 
     def reweighted(self) -> Atoms:
         """MacKay's update of the variances and the noise."""
@@ -167,7 +256,7 @@ class AtomFit:
 
     def blurred(self, kept: Tensor | None = None) -> Atoms:
         """Each atom, or each `kept` one, as a cluster as wide as its frequency is uncertain."""
-        precision = self.linearised[0] + identity(self.num_frequencies, self.design)
+        precision = self.frequency_precision + identity(self.num_frequencies, self.design)
         deviations = self.by_frequency(torch.linalg.pinv(precision, hermitian=True).diagonal().sqrt())
         atoms, frequencies, variances = self.atoms, {}, []
         if kept is not None:
@@ -187,7 +276,7 @@ class AtomFit:
         atoms, value = self.atoms, self.ridge.loss
         if self.num_frequencies:
             every = torch.cat([raw.flatten() for raw in atoms.frequencies.values()])
-            spectrum = torch.linalg.eigvalsh(self.linearised[0]).clamp_min(0)
+            spectrum = torch.linalg.eigvalsh(self.frequency_precision).clamp_min(0)
             value += float((every.square().mean().clamp_min(1) * spectrum).log1p().add(1).sum()) / 2
         # Each atom also chose a sheet, a variance and any discrete frequencies; their order does not matter.
         for number, raw in atoms.frequencies.items():
@@ -198,11 +287,11 @@ class AtomFit:
 
 
 def refine(fit: AtomFit, steps: int, tick: Tick) -> AtomFit:
-    """Levenberg-Marquardt on the frequencies, in turn with MacKay's update."""
+    """Levenberg-Marquardt on the frequencies and the parameters, in turn with MacKay's update."""
     damping, gain = 1e-3, 1.0
     for step in range(steps + 1):
         fit = AtomFit(fit.basis, fit.reweighted(), fit.blocks)
-        if step == steps or gain < _LEAST_GAIN or not fit.num_frequencies:
+        if step == steps or gain < _LEAST_GAIN or not fit.num_unknowns:
             break
         tick()
         (curvature, descent), gain = fit.linearised, 0.0
@@ -211,10 +300,11 @@ def refine(fit: AtomFit, steps: int, tick: Tick) -> AtomFit:
             change = torch.linalg.solve_ex(curvature + diagonal.diag(), descent).result.nan_to_num(0, 0, 0)
             changes = fit.by_frequency(change.clamp(-_LONGEST_STEP, _LONGEST_STEP))
             moved = {number: raw + changes[number] for number, raw in fit.atoms.frequencies.items()}
+            raw_change = change[fit.num_frequencies :].clamp(-_LONGEST_RAW_STEP, _LONGEST_RAW_STEP)
             with contextlib.suppress(*NUMERICAL_FAILURES):
-                trial = AtomFit(fit.basis, replace(fit.atoms, frequencies=moved))
-                if trial.ridge.misfit < fit.ridge.misfit:
-                    fit, gain, damping = trial, 1 - trial.ridge.misfit / fit.ridge.misfit, damping / 8
+                trial = AtomFit(fit.basis.moved(raw_change), replace(fit.atoms, frequencies=moved))
+                if trial.misfit < fit.misfit:
+                    fit, gain, damping = trial, (fit.misfit - trial.misfit) / fit.ridge.misfit, damping / 8
                     break
             damping = max(damping * 20, 1e-5)
     return fit

@@ -35,7 +35,7 @@ def is_identified(fit: AtomFit) -> bool:
         sharing = (sizes - sizes.unsqueeze(-1)).abs() < _SAME_FREQUENCY
         if (sharing * sizes.new_tensor(unknowns)).sum(1).max() >= 2 * lines and lines < len(sites):
             return False
-    curvature = fit.linearised[0]
+    curvature = fit.frequency_precision
     lengths = curvature.diagonal().sqrt()
     moves = (lengths.square() * fit.atoms.noise > 1e-14 * len(sites)).all()  # Beyond the slopes' own error.
     return bool(moves and (torch.linalg.eigvalsh(curvature / lengths.outer(lengths)) > 1e-11).all())

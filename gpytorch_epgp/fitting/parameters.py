@@ -26,7 +26,7 @@ _SCAN_RANGE, _SCAN_STEP, _LEAST_STEPS = 1.4, 0.05, 4
 PARAMETER_ROWS = 250
 PARAMETER_NOISE = 3e-3  # Pretending this much noise widens the evidence's valleys.
 # Below this relative noise variance, rounding spoils differences. Errors found at it are upper bounds.
-_CURVATURE_NOISE = 1e-9
+CURVATURE_NOISE = 1e-9
 _OPEN_VARIANCE = 1e6  # A raw parameter of more variance is not determined at all.
 
 
@@ -63,8 +63,8 @@ def numerical_covariance(objective: Objective, kernel: SolutionKernel, data: Obs
         return data.x.new_zeros(0, 0)
     objective.minimise(lbfgs, data, 30, 1e-3)
     objective, kernel = copy.deepcopy((objective, kernel), {id(objective.task): objective.task})
-    if objective.relative_noise < _CURVATURE_NOISE:
-        objective.floor = _CURVATURE_NOISE
+    if objective.relative_noise < CURVATURE_NOISE:
+        objective.floor = CURVATURE_NOISE
         objective.minimise(lbfgs, data, 40, 1e-2)
     owners = [id(parameter) for parameter in objective.trainable() for _ in range(parameter.numel())]
     places = [owners.index(id(raw)) for raw in kernel.params.trainable().values()]

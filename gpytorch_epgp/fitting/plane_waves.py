@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -49,6 +48,7 @@ def measure_or_plane_waves(kernel: MeasureKernel, mean: SolutionMean, task: Task
     if (best.is_exact or lines) and (sparse := _refined(best, measure)).loss == -math.inf:
         return sparse
     if lines:  # A smooth measure would contort itself to follow them, and waves alone would be too sure.
+        best.basis.install_parameters(kernel)
         return Search(Dictionary(kernel, mean, task, lines)).finish()
     smooth, sparse = measure.finish(), _refined(best, measure)
     if not sparse.loss < smooth.loss - _HANDICAP:
@@ -85,16 +85,23 @@ def _best_waves(measure: Search, goal: float) -> AtomFit | None:
     if is_smooth or not has_waves or not tells_branches_apart(kernel, data):
         return None
     rival = Rival(goal, measure.noise, freedom) if is_noisy else Rival(goal)
-    pursuits = [_pursuit(measure, measure, data)]
+    pursuits = [_pursuit(measure, _basis(measure, measure, data))]
     pursuits[0].run(rival)
     if isinstance(measure.leading, AtRest) and not pursuits[0].is_exact:
-        pursuits.append(_pursuit(measure, _sparse(measure, is_tied=True), data))
+        pursuits.append(_pursuit(measure, _basis(measure, _sparse(measure, is_tied=True), data)))
         pursuits[1].run(rival)
-    pursuit = min(pursuits, key=lambda each: (not each.is_trustworthy, each.loss))
+    pursuit = min(pursuits, key=_rank)
     is_dense = max(map(len, pursuit.basis.free)) < 2  # Along a line, the dictionary misses no frequency.
     if len(data.values) in _FEW_ROWS and goal > _UNEXPLAINED * len(data.values) and not is_dense:
         _restart_at_random(pursuit, measure)
+    for each in pursuits:  # A measure's fixed nodes can hold the parameters far from those of a few lines.
+        each.free_parameters(rival)
+    pursuit = min(pursuits, key=_rank)
     return pursuit.best if (pursuit.loss < goal or pursuit.is_exact) and pursuit.is_trustworthy else None
+
+
+def _rank(pursuit: Pursuit) -> tuple[bool, float]:
+    return not pursuit.is_trustworthy, pursuit.loss
 
 
 def train_frequencies(kernel: SEPGPKernel, mean: SolutionMean, task: Task) -> Fitted:
@@ -104,7 +111,8 @@ def train_frequencies(kernel: SEPGPKernel, mean: SolutionMean, task: Task) -> Fi
     smooth.params = kernel.params  # The measure finds these too: its evidence has far fewer optima.
     measure = Search(Dictionary(smooth, task.task_for(smooth)[1], task))
     covariance = measure.finish().covariance if kernel.params.trainable() else None
-    pursuit = _pursuit(measure, objective, task.data.at_most(WORKING_ROWS), kernel.options["num_frequencies"])
+    basis = _basis(measure, objective, task.data.at_most(WORKING_ROWS))
+    pursuit = _pursuit(measure, basis, kernel.options["num_frequencies"])
     is_free = kernel.raw_frequencies.requires_grad and kernel.raw_variance.requires_grad
     if is_free:
         pursuit.run()
@@ -143,12 +151,9 @@ def _basis(measure: Search, host: Search | Objective, data: Observations) -> Ato
     return AtomBasis(host.kernel, host.mean, data, sizes, least_noise)
 
 
-def _pursuit(
-    measure: Search, host: Search | Objective, data: Observations, limits: list[int] | None = None
-) -> Pursuit:
-    """A pursuit on the sheets of `host`, which picks from the measure's nodes."""
-    basis, dictionary = _basis(measure, host, data), {}
-    names = [sheet.describe() for sheet in basis.sheets]
+def _pursuit(measure: Search, basis: AtomBasis, limits: list[int] | None = None) -> Pursuit:
+    """One that picks from the measure's nodes."""
+    names, dictionary = [sheet.describe() for sheet in basis.sheets], {}
     for family, nodes in measure.nodes.items():
         if isinstance(family, Exponentials) and family.sheet.describe() in names:
             number = names.index(family.sheet.describe())
@@ -174,21 +179,18 @@ def _restart_at_random(pursuit: Pursuit, measure: Search) -> None:
 
 def _refined(fit: AtomFit, measure: Search) -> Fitted:
     """The atoms as a kernel, adjusted with the parameters to all the data. If exact, the loss is -inf."""
-    objective, task, atoms = _sparse(measure, fit.basis.is_tied), measure.task, fit.atoms
-    kernel, rows, covariance = objective.kernel, len(task.data.values), fit.design.new_zeros(0, 0)
-    if kernel.params.trainable():
-        mean = copy.deepcopy(objective.mean, {id(kernel): kernel})
-        _install(fit, objective, blur=False)
-        converge(objective, task, max(1e-2 * atoms.noise, LEAST_NOISE))
-        covariance, objective.mean = finish(objective, task).covariance, mean
-        variances = torch.cat([kernel.variance, atoms.variances[atoms.count :]])
-        atoms = replace(atoms, frequencies=_frequencies(kernel), variances=variances)
-    fit = refine(AtomFit(_basis(measure, objective, task.data.at_most(_REFINING_ROWS)), atoms), 12, task.tick)
-    if not fit.is_exact and rows <= WORKING_ROWS:  # More rows, or better parameters, may show more atoms.
-        pursuit = _pursuit(measure, objective, task.data)
+    objective, task = _sparse(measure, fit.basis.is_tied), measure.task
+    kernel, rows = objective.kernel, len(task.data.values)
+    fit.basis.install_parameters(kernel)
+    basis = _basis(measure, objective, task.data.at_most(_REFINING_ROWS)).with_free_parameters()
+    fit = refine(AtomFit(basis, fit.atoms), 12, task.tick)
+    if not fit.is_exact and rows <= WORKING_ROWS:  # More rows may show more atoms.
+        pursuit = _pursuit(measure, fit.basis)
         pursuit.settle(fit.atoms, 0)
         pursuit.run()
         fit = pursuit.best if pursuit.best is not None and pursuit.is_trustworthy else fit
+    covariance = fit.parameter_covariance()
+    fit.basis.install_parameters(kernel)
     noise = _install(fit, objective, blur=not fit.is_exact)
     loss = (
         -math.inf

@@ -32,6 +32,26 @@ class Rival(NamedTuple):
     freedom: float = math.inf
 
 
+class _Candidates(NamedTuple):
+    """Raw frequencies (M, d) on one sheet, their columns (M, f, rows), and each one's Gram matrix."""
+
+    frequencies: Tensor
+    columns: Tensor
+    grams: Tensor
+
+    @classmethod
+    def at(cls, basis: AtomBasis, number: int, raw: Tensor) -> _Candidates:
+        columns = basis.columns(number, raw).permute(1, 2, 0).contiguous()
+        return cls(raw, columns, columns @ columns.mT)
+
+    def gains(self, grams: Tensor, residual: Tensor) -> Tensor:
+        """What each would explain of the `residual`, if these `grams` are left of its own."""
+        overlap = (self.columns @ residual).unsqueeze(-1)
+        ridge = _TWIN_RIDGE * self.grams.diagonal(dim1=1, dim2=2).mean(1) + 1e-12
+        matrix = grams + ridge[:, None, None] * identity(grams.shape[1], grams)
+        return (overlap * torch.linalg.solve_ex(matrix, overlap).result).sum((1, 2)).nan_to_num(0, 0, 0)
+
+
 class Pursuit:
     """A growing set of atoms, and the `best` one met so far.
 
@@ -45,17 +65,30 @@ class Pursuit:
     def __init__(
         self, basis: AtomBasis, dictionary: dict[int, Tensor], limits: Sequence[int], tick: Tick
     ) -> None:
-        self.basis, self.limits, self.tick = basis, limits, tick
+        self.limits, self.tick = limits, tick
         allowed = {n: raw[basis.below_nyquist(n, raw)] for n, raw in dictionary.items() if limits[n]}
         self.dictionary = {n: raw for n, raw in allowed.items() if len(raw)}
-        found = ((n, basis.columns(n, raw)) for n, raw in self.dictionary.items())
-        self.columns = {n: columns.permute(1, 2, 0).contiguous() for n, columns in found}
-        self.grams = {n: columns @ columns.mT for n, columns in self.columns.items()}
-        self.unknowns = max((len(g[0]) + len(basis.free[n]) for n, g in self.grams.items()), default=math.inf)
+        self._adopt(basis)
+        unknowns = (len(each.grams[0]) + len(basis.free[n]) for n, each in self.candidates.items())
+        self.unknowns = max(unknowns, default=math.inf)
         self.usable_rows = len(basis.y) - max(2.0, _SPARE_SHARE * len(basis.y))
         self.power = float(basis.y.square().mean()) or 1.0
         self.fit: AtomFit | None = None
         self.best: AtomFit | None = None
+
+    def _adopt(self, basis: AtomBasis) -> None:
+        """Pick from the dictionary's columns at the parameters of `basis`."""
+        self.basis = basis
+        self.candidates = {n: _Candidates.at(basis, n, raw) for n, raw in self.dictionary.items()}
+
+    def _candidates_beside(self, atoms: Atoms) -> dict[int, _Candidates]:
+        """The dictionary's, and the reverse of each atom: a wave that stands is two that run."""
+        found = dict(self.candidates)
+        for number, raw in atoms.frequencies.items():
+            if number in found and self.basis.free[number]:
+                reverse = _Candidates.at(self.basis, number, self.basis.reversed(number, raw))
+                found[number] = _Candidates(*map(torch.cat, zip(found[number], reverse, strict=True)))
+        return found
 
     @property
     def loss(self) -> float:
@@ -92,6 +125,13 @@ class Pursuit:
             if is_last or is_stuck or hope > min(goal, self.loss + 1):
                 return
 
+    def free_parameters(self, rival: Rival | None = None) -> None:
+        """Go on from the best atoms, with the equation's learned parameters following them."""
+        if self.best is not None and (basis := self.basis.with_free_parameters()).parameters:
+            self.basis = basis
+            self.settle(self.best.atoms, _STEPS)
+            self.run(rival)
+
     def settle(self, atoms: Atoms, steps: int) -> AtomFit:
         """Refine `atoms`, drop aliases and those that explain no more than noise, and go on from there."""
         fit = refine(AtomFit(self.basis, atoms), steps, self.tick)
@@ -104,7 +144,9 @@ class Pursuit:
             # Twins hide each other's significance, so only the weaker half goes at a time.
             kept = torch.ones_like(weak)
             kept[significance.masked_fill(~weak, math.inf).argsort()[: max(1, int(weak.sum()) // 2)]] = False
-            fit = refine(AtomFit(self.basis, fit.atoms.only(kept)), 2, self.tick)
+            fit = refine(AtomFit(fit.basis, fit.atoms.only(kept)), 2, self.tick)
+        if fit.basis is not self.basis:
+            self._adopt(fit.basis)
         if fit.loss < self.loss and len(self.basis.y) - fit.spare_rows <= self.usable_rows:
             self.best = fit
         self.fit = fit
@@ -131,18 +173,19 @@ class Pursuit:
         atoms, design = (fit.atoms, fit.design * fit.ridge.deviations) if fit else (nothing, constants)
         added = _orthonormal(design, atoms.noise * 1e-2)
         frequencies, variances = dict(atoms.frequencies), atoms.by_sheet(atoms.variances)
-        span, residual, grams = added[:, :0], self.basis.y, self.grams
+        span, residual, candidates = added[:, :0], self.basis.y, self._candidates_beside(atoms)
+        grams = {n: each.grams for n, each in candidates.items()}
         for _ in range(min(max(1, atoms.count // 2), self._room(), most - atoms.count)):
             span, residual = torch.cat([span, added], 1), residual - added @ (added.T @ residual)
-            overlaps = {n: columns @ added for n, columns in self.columns.items()}
+            overlaps = {n: each.columns @ added for n, each in candidates.items()}
             grams = {n: gram - overlaps[n] @ overlaps[n].mT for n, gram in grams.items()}
             is_open = {n: len(frequencies.get(n, ())) < self.limits[n] for n in grams}
-            gains = {n: self._gains(n, grams[n], residual) for n in grams if is_open[n]}
+            gains = {n: candidates[n].gains(grams[n], residual) for n in grams if is_open[n]}
             if not gains:
                 break
             number = max(gains, key=lambda n: float(gains[n].max()))
             gain, index = gains[number].max(0, keepdim=True)
-            atom, raw = self.columns[number][index[0]].T, self.dictionary[number][index]
+            atom, raw = candidates[number].columns[index[0]].T, candidates[number].frequencies[index]
             frequencies[number] = torch.cat([frequencies.get(number, raw[:0]), raw])
             power = (10 * gain / atom.square().sum()).nan_to_num(0).clamp_min(1e-30)
             variances[number] = torch.cat([variances.get(number, gain[:0]), power])
@@ -151,12 +194,6 @@ class Pursuit:
         constants = atoms.variances[atoms.count :].clamp_min(atoms.noise)
         extended = Atoms(frequencies, torch.cat([*variances.values(), constants]), atoms.noise)
         return extended if extended.count > atoms.count else None
-
-    def _gains(self, number: int, gram: Tensor, residual: Tensor) -> Tensor:
-        overlap = (self.columns[number] @ residual).unsqueeze(-1)
-        ridge = _TWIN_RIDGE * self.grams[number].diagonal(dim1=1, dim2=2).mean(1) + 1e-12
-        matrix = gram + ridge[:, None, None] * identity(gram.shape[1], gram)
-        return (overlap * torch.linalg.solve_ex(matrix, overlap).result).sum((1, 2)).nan_to_num(0, 0, 0)
 
 
 def _orthonormal(columns: Tensor, least_square: float) -> Tensor:

@@ -110,11 +110,12 @@ def test_a_prior_determines_what_the_data_cannot():
     assert model.param_errors["kappa"] == pytest.approx(0.05, rel=0.05)
 
 
-def test_weak_spare_waves_do_not_hide_what_three_modes_say_of_a_stiffness():
-    generator = np.random.default_rng(7)
+@pytest.mark.parametrize(("seed", "phases"), [(2, (0.3, 1, 2)), (6, (1.3, -1, 0.4))])
+def test_three_standing_modes_tell_a_stiffness(seed, phases):
+    generator = np.random.default_rng(seed)
     points = generator.uniform([0, 0], [0.8, 0.1], (200, 2))
     x, t = points.T
-    modes = [(math.pi / 0.8, 1e-3, 0.3), (2 * math.pi / 0.8, 4e-4, 1.0), (3 * math.pi / 0.8, 1.5e-4, 2.0)]
+    modes = zip(np.arange(1, 4) * math.pi / 0.8, (1e-3, 4e-4, 1.5e-4), phases, strict=True)
     w = sum(size * np.sin(k * x) * np.cos(19.3**0.5 * k**2 * t + phase) for k, size, phase in modes)
     beam = PDESystem("w_tt + b*w_xxxx = 0", coords="x t", params={"b": 10})
-    assert_found(fit(beam, points, generator.normal(w, 1e-5), learn=["b"]), "b", 19.3, 0.03)
+    assert_found(fit(beam, points, generator.normal(w, 1e-5), learn=["b"]), "b", 19.3, 0.01)
