@@ -20,6 +20,7 @@ def pytest_configure():
 def pytest_collection_finish():
     """The collector would walk through all modules and tests again and again."""
     gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
 
 
 @pytest.fixture(autouse=True)

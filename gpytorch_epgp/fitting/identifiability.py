@@ -8,7 +8,8 @@ from ..kernels import SolutionKernel
 from ..observations.measurements import Observations
 from ..spectral.charts import Chart, coordinate_forms
 from ..spectral.tensors import nonzero
-from .atoms import ROUNDING, AtomFit
+from .atom_basis import ROUNDING
+from .atoms import AtomFit
 from .task import Fitted, Task
 
 _SAME_FREQUENCY = 1e-2  # In radians per half of the box.

@@ -15,7 +15,8 @@ from ..kernels import MeasureKernel, SEPGPKernel, SolutionMean
 from ..kernels.hyperparameters import set_constrained
 from ..observations.measurements import Observations
 from ..observations.profile import SCAN_ROWS
-from .atoms import AtomBasis, AtomFit, refine
+from .atom_basis import AtomBasis
+from .atoms import AtomFit, refine
 from .dictionary import Dictionary
 from .given import EXPLORING_NOISE, WORKING_ROWS, converge, explore, finish
 from .identifiability import agree_between_points, tells_branches_apart

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..linalg.dense import identity
-from .atoms import AtomBasis, AtomFit, Atoms, refine
+from .atom_basis import AtomBasis
+from .atoms import AtomFit, Atoms, refine
 from .identifiability import is_identified
 from .task import Tick
 

@@ -7,7 +7,7 @@ import torch
 from gpytorch.priors import NormalPrior
 
 from gpytorch_epgp import MeasureKernel, PDESystem, fit, systems
-from gpytorch_epgp.fitting.atoms import AtomBasis
+from gpytorch_epgp.fitting.atom_basis import AtomBasis
 from gpytorch_epgp.fitting.evidence import Evidence
 from gpytorch_epgp.fitting.identifiability import tells_branches_apart
 from gpytorch_epgp.fitting.newton import minimise
