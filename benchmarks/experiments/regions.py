@@ -125,7 +125,7 @@ def elements(settings: Settings) -> Iterator[Table]:
     ngsolve.SetNumThreads(1)
     table = Table(
         f"CPU seconds to a relative error of {_TARGET:g}, with meshing and on one thread: the best of three.",
-        ["problem", "seconds", "error", "covered", "NGSolve: seconds", "error", "order", "time / NGSolve"],
+        ["problem", "first call", "seconds", "error", "covered", "NGSolve", "error", "order", "times slower"],
     )
     # The candidates are the cheapest that met the target in a search over orders 4 to 12 and over meshes.
     at, repeats = fem.Resolution, 1 if settings.quick else 3
@@ -150,13 +150,13 @@ def elements(settings: Settings) -> Iterator[Table]:
         pose, solve, candidates = cases[name]
         posed = pose()
         # Each repeat gets a new system, since a system keeps what `fit` has derived from it.
+        # The algebra is still cached after the first call.
         stored = posed.system.to_dict()
         fresh = [PDESystem.from_dict(stored) for _ in range(repeats)]
-        model, seconds = _least_cpu(
-            lambda fresh=fresh: fit(fresh.pop(), tolerance=_TARGET, progress=False), repeats
-        )
+        runs = [timed(partial(fit, system, tolerance=_TARGET, progress=False)) for system in fresh]
+        (model, first), seconds = runs[0], min(seconds for _, seconds in runs)
         theirs = _quickest(posed, solve, candidates, repeats)
-        table.add(name, seconds, *judged(model, posed), *theirs, seconds / theirs[0])
+        table.add(name, first, seconds, *judged(model, posed), *theirs, seconds / theirs[0])
     yield table
 
 
