@@ -15,11 +15,11 @@ from ..linalg.dense import identity
 from ..linalg.least_squares import SOLVING_CONDITION
 from ..linalg.ridge import Ridge
 from .atom_basis import DIFFERENCE, AtomBasis
+from .newton import LONGEST_RAW_STEP
 from .parameters import CURVATURE_NOISE
 from .task import LEAST_NOISE, NUMERICAL_FAILURES, Tick
 
 _LONGEST_STEP = 1.5  # In radians per half of the box: beyond it a wave is no longer near its tangent.
-_LONGEST_RAW_STEP = 0.5  # In a parameter of the equation, which is about a logarithm.
 _EXACT = 1e-19  # Below this relative noise variance, a sum of atoms is the field itself.
 _LEAST_GAIN = 0.02  # A step that removes less than this share of the misfit is the last.
 
@@ -195,7 +195,7 @@ def refine(fit: AtomFit, steps: int, tick: Tick) -> AtomFit:
             change = torch.linalg.solve_ex(curvature + diagonal.diag(), descent).result.nan_to_num(0, 0, 0)
             changes = fit.by_frequency(change.clamp(-_LONGEST_STEP, _LONGEST_STEP))
             moved = {number: raw + changes[number] for number, raw in fit.atoms.frequencies.items()}
-            raw_change = change[fit.num_frequencies :].clamp(-_LONGEST_RAW_STEP, _LONGEST_RAW_STEP)
+            raw_change = change[fit.num_frequencies :].clamp(-LONGEST_RAW_STEP, LONGEST_RAW_STEP)
             with contextlib.suppress(*NUMERICAL_FAILURES):
                 trial = AtomFit(fit.basis.moved(raw_change), replace(fit.atoms, frequencies=moved))
                 if trial.misfit < fit.misfit:

@@ -12,7 +12,7 @@ from ..linalg.curvature import marginal_covariance
 from .evidence import Evidence, Point
 
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, 0.01
-_LONGEST_NOISE_STEP, _LONGEST_RAW_STEP = 7.0, 0.5  # Both are about logarithms.
+_LONGEST_NOISE_STEP, LONGEST_RAW_STEP = 7.0, 0.5  # Both are about logarithms.
 _IMMOVABLE = 1e12
 _SMALL_STEP = 0.2  # In standard errors of the parameters.
 
@@ -85,7 +85,7 @@ def minimise(
 
 def _step(gradient: Tensor, curvature: Tensor, sizes: list[int]) -> Tensor:
     # A parameter that would go too far is held back alone, so that it does not slow the others.
-    brakes = nn.functional.pad(gradient.split(sizes)[2].abs(), (sum(sizes[:2]), 0)) / _LONGEST_RAW_STEP
+    brakes = nn.functional.pad(gradient.split(sizes)[2].abs(), (sum(sizes[:2]), 0)) / LONGEST_RAW_STEP
     factor = torch.linalg.cholesky_ex(curvature + brakes.diag()).L
     step = -torch.cholesky_solve(gradient.unsqueeze(-1), factor).squeeze(-1)
     first = sum(sizes[:2])
@@ -94,4 +94,4 @@ def _step(gradient: Tensor, curvature: Tensor, sizes: list[int]) -> Tensor:
         step = -torch.cholesky_solve(gradient[:first, None], factor[:first, :first]).squeeze(-1)
         step = nn.functional.pad(step, (0, sizes[2]))
     _, noise, raw = step.abs().split(sizes)
-    return step / torch.cat([noise / _LONGEST_NOISE_STEP, raw / _LONGEST_RAW_STEP]).max().clamp_min(1)
+    return step / torch.cat([noise / _LONGEST_NOISE_STEP, raw / LONGEST_RAW_STEP]).max().clamp_min(1)

@@ -191,7 +191,6 @@ def _refined(fit: AtomFit, measure: Search) -> Fitted:
         pursuit.run()
         fit = pursuit.best if pursuit.best is not None and pursuit.is_trustworthy else fit
     covariance = fit.parameter_covariance()
-    fit.basis.install_parameters(kernel)
     noise = _install(fit, objective, blur=not fit.is_exact)
     loss = (
         -math.inf
@@ -213,8 +212,9 @@ def _frequencies(kernel: SEPGPKernel) -> dict[int, Tensor]:
 
 
 def _install(fit: AtomFit, objective: Objective, blur: bool, resize: bool = True) -> Tensor:
-    """Put the atoms into the kernel and the mean, and return the noise. Spare points get no weight."""
+    """Put the fit into the kernel and the mean, and return the noise. Spare points get no weight."""
     kernel, basis, atoms = objective.kernel, fit.basis, fit.blurred() if blur else fit.atoms
+    basis.install_parameters(kernel)
     if resize:
         kernel.resize([len(atoms.frequencies.get(number, ())) for number in range(len(kernel.sheets))])
     variance = torch.full_like(kernel.variance, 1e-6 * atoms.noise / len(basis.y))

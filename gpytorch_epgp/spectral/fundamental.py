@@ -131,7 +131,8 @@ class Fundamental(nn.Module):
 
         A row of `nodes` (M, space + 3) is a pole, a time, and the real and imaginary part of a frequency.
         """
-        total, (_, *tables) = None, self.tables
+        total = None
+        _, *tables = self.tables  # A slice would build a new ModuleList at each call.
         for chosen, table in zip(self.images, tables, strict=True):
             planes = {mirror.axis: mirror.position for mirror in chosen}
             columns = [
