@@ -22,6 +22,9 @@ from .hyperparameters import add_constrained, add_prior, broadcast_value, set_co
 from .options import frequency_count
 from .placement import built_on_host
 
+_WIDEST = 16.0  # Before any data, the spreads of the points differ by up to this factor.
+_TAME_GROWTH = 4.0  # In e-folds per unit. A point that would grow faster stays at the lowest spread.
+
 
 class SEPGPKernel(SolutionKernel):
     r"""The kernel of finitely many learned points on the system's varieties.
@@ -91,6 +94,7 @@ class SEPGPKernel(SolutionKernel):
         add_prior(self, "frequencies", frequency_prior)
         self.reseed(seed)
         self.set_spread(1.0 if self.options["domain"] is None else 2.0)
+        self._cover_finer_scales()
 
     def resize(self, counts: Sequence[int]) -> None:
         """Make room for `counts` points on the sheets. Their hyperparameters are all new, and zero."""
@@ -159,6 +163,21 @@ class SEPGPKernel(SolutionKernel):
         if self.has_rates:
             self.raw_rates.zero_()
         set_constrained(self, "variance", 1 / self.raw_variance.shape[-1], clamp=True)
+
+    @torch.no_grad()
+    def _cover_finer_scales(self) -> None:
+        """Move some points to higher frequencies, which training by small steps would be slow to reach."""
+        context, factors = self.first_context(), torch.ones_like(self.variance)
+        for sheet, span in self.slots():
+            if None not in sheet.lattices:
+                continue
+            raw, unit = self.raw_frequencies[..., span, : sheet.dimension], sheet.frequency_unit(context.unit)
+            own = _WIDEST ** torch.linspace(0, 1, span.stop - span.start).to(unit).square()
+            exponents = sheet.points(1j * sheet.allowed(raw * own.unsqueeze(-1) * unit), context.params)
+            is_tame = (exponents.real.abs() * context.unit).amax((-2, -1)) < _TAME_GROWTH
+            factors[..., span] = torch.where(is_tame, own, 1.0)
+            raw *= factors[..., span, None]
+        set_constrained(self, "variance", 1 / factors / (1 / factors).sum(-1, keepdim=True), clamp=True)
 
     def before_loading(self, state_dict: dict[str, Tensor], prefix: str) -> None:
         stored = state_dict.get(prefix + "counts")

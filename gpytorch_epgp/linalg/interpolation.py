@@ -1,22 +1,25 @@
-"""A smooth positive function at many points, from its values at few, by Chebyshev series on cells."""
+"""A smooth function at many points, from its values at few, by Chebyshev series on cells."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-_NODES = 20  # Along each axis of a cell.
-_TAIL = 2  # The sizes of so many last orders bound the error.
+from .chebyshev import Cell, Series, coefficients_along, node_shares
+
+Function = Callable[[Tensor], Tensor]
+
+_NODES = (20, 96)  # A cell must have room for the first count along each axis, and never takes more.
 _LEAST_GAIN = 3  # A cell needs so many times more points than nodes, which bounds the work lost on failures.
+_LINES = (0.01, 0.45, 0.99)  # Where lines cross the other axes. Solutions that decay are rough at a face.
+_SMALL = 0.05  # This share of the values on a line may be too small to meet the tolerance.
+_MARGIN = 2  # The errors along the axes add up.
 _PROBE_BINS = 6
 
 
-def interpolated(
-    function: Callable[[Tensor], Tensor], points: Tensor, suspects: Tensor, tolerance: float
-) -> Tensor:
+def interpolated(function: Function, points: Tensor, suspects: Tensor, tolerance: float) -> Tensor:
     """The values (N, K) of `function` at `points` (N, n), each to the relative `tolerance`.
 
     A point at which a cell's series is not that good passes to the cell's halves, and at last to the function
@@ -26,80 +29,77 @@ def interpolated(
     while cells:
         numbers = cells.pop()
         own = points[numbers]
-        cell = _Cell(*own.aminmax(dim=0))
-        if len(numbers) < _LEAST_GAIN * _NODES ** len(cell.axes) or not cell.axes:
+        cell = Cell(*own.T.contiguous().aminmax(dim=1))
+        most = int((len(own) / _LEAST_GAIN) ** (1 / len(cell.axes))) if cell.axes else 0
+        if most < _NODES[0]:
             direct.append(numbers)
             continue
-        errors = cell.fit(function, suspects)
-        if (errors < tolerance * cell.largest).all():
-            values = cell.series(own)
-            is_good = (errors < tolerance * values).all(1)
-            found.append((numbers[is_good], values[is_good]))
-            numbers, own = numbers[~is_good], own[~is_good]
+        if counts := _node_counts(function, cell, min(most, _NODES[1]), tolerance):
+            series, errors = _fitted(function, cell, counts, _probes(cell, suspects))
+            values = series(own)
+            is_bad = ~(errors[series.nearest_nodes(own)] <= tolerance * values.abs()).all(1)
+            found.append((numbers, values))  # Later values replace the bad ones.
+            numbers, own = numbers[is_bad], own[is_bad]
         halves = cell.bins(own, 2)
         cells += [numbers[halves == half] for half in halves.bincount().nonzero()[:, 0]]
     if direct:
         found.append((torch.cat(direct), function(points[torch.cat(direct)])))
-    numbers, values = map(torch.cat, zip(*found, strict=True))
-    return torch.empty_like(values).index_copy_(0, numbers, values)
+    result = points.new_empty(len(points), found[0][1].shape[1])
+    for numbers, values in found:
+        result[numbers] = values
+    return result
 
 
-class _Cell:
-    """The box between two corners (n,). It is flat along all but its `axes`."""
+def _tail(count: int) -> int:
+    """The sizes of so many last orders, of `count`, bound the error."""
+    return 2 + count // 16
 
-    def __init__(self, low: Tensor, high: Tensor) -> None:
-        self.low, self.high = low, high
-        self.axes: list[int] = (high > low).nonzero()[:, 0].tolist()
 
-    def shares(self, points: Tensor) -> Tensor:
-        """Where (N, axes) the points lie between the corners, from 0 to 1."""
-        return (points - self.low)[:, self.axes] / (self.high - self.low)[self.axes]
+def _node_counts(function: Function, cell: Cell, most: int, tolerance: float) -> list[int] | None:
+    """How many nodes each axis needs, as a few lines along it show. None if `most` serve none of them."""
+    size = len(cell.axes)
+    shares = cell.low.new_tensor(_LINES)[:, None, None].repeat(size, 1, most, size)
+    for axis in range(size):
+        shares[axis, :, :, axis] = node_shares(most, shares)
+    values = function(cell.points(shares.view(-1, size))).unflatten(0, shares.shape[:3])
+    allowed = tolerance / _MARGIN * values.abs().quantile(_SMALL, dim=2, keepdim=True)
+    sizes = coefficients_along(values, 2).abs()
+    tails = sizes.unfold(2, _tail(most), 1).sum(-1)
+    is_large = ~(tails <= allowed).all(3)
+    if is_large[..., -1].all(1).any():
+        return None
+    is_needed = is_large.any(1)
+    needed = (is_needed * torch.arange(1, is_needed.shape[1] + 1, device=values.device)).amax(1)
+    return [min(count + _tail(count + _tail(most)), most) for count in needed.tolist()]
 
-    def bins(self, points: Tensor, count: int) -> Tensor:
-        """The number (N,) of each point's part, if each axis is cut into `count`."""
-        digits = (count * self.shares(points)).long().clamp(0, count - 1)
-        return (digits * count ** torch.arange(len(self.axes), device=points.device)).sum(1)
 
-    def fit(self, function: Callable[[Tensor], Tensor], suspects: Tensor) -> Tensor:
-        """Find the series of each of the function's K values, and return bounds (K,) on their errors."""
-        size, orders = len(self.axes), torch.arange(_NODES).to(self.low)
-        angles = math.pi * (orders + 0.5) / _NODES
-        shares = torch.cartesian_prod(*[(1 + angles.cos()) / 2] * size).view(-1, size)
-        nodes = self.low.repeat(len(shares), 1)
-        nodes[:, self.axes] += shares * (self.high - self.low)[self.axes]
-        probes = self._probes(suspects)
-        values, probed = function(torch.cat([nodes, probes])).split([len(nodes), len(probes)])
+def _fitted(function: Function, cell: Cell, counts: list[int], probes: Tensor) -> tuple[Series, Tensor]:
+    """The series of the function's K values, and bounds (nodes, K) on its errors around each node."""
+    values = function(cell.nodes(counts)).unflatten(0, counts)
+    series, errors = Series(cell, values), torch.zeros_like(values)
+    for axis, count in enumerate(counts):
+        last_orders = coefficients_along(values, axis).narrow(axis, count - _tail(count), _tail(count))
+        errors += last_orders.abs().sum(axis, keepdim=True)
+    for axis, count in enumerate(counts):  # A tail can pass through zero at a node, and not beside it.
+        beside = torch.arange(count, device=errors.device)
+        before, after = (errors.index_select(axis, (beside + k).clamp(0, count - 1)) for k in (-1, 1))
+        errors = errors.maximum(before).maximum(after)
+    errors = errors.flatten(0, -2)
+    if len(probes):
+        misses = (series(probes) - function(probes)).abs()
+        is_unexpected = ~(misses <= errors[series.nearest_nodes(probes)])
+        errors = errors.maximum((misses * is_unexpected).amax(0))
+    return series, errors
 
-        transform = orders.outer(angles).cos() * (1 + (orders > 0)).unsqueeze(-1) / _NODES
-        self.largest, self.coefficients = values.amax(0), values.unflatten(0, [_NODES] * size)
-        for _ in self.axes:
-            self.coefficients = torch.tensordot(transform, self.coefficients, ([1], [size - 1]))
-        sizes = self.coefficients.abs()
-        sizes[(slice(-_TAIL),) * size] = 0
-        misses = (self.series(probes) - probed).abs()
-        return torch.cat([sizes.flatten(0, -2).sum(0, keepdim=True), misses]).amax(0)
 
-    def _probes(self, suspects: Tensor) -> Tensor:
-        """The nearest points in the cell to the suspects: in each of its parts, that of the nearest one."""
-        if not len(suspects):
-            return suspects
-        nearest = suspects.clamp(self.low, self.high)
-        spans = suspects.amax(0).maximum(self.high) - suspects.amin(0).minimum(self.low)
-        nearest = nearest[((suspects - nearest) / spans).nan_to_num(0).norm(dim=1).argsort()]
-        bins, ranks = self.bins(nearest, _PROBE_BINS), torch.arange(len(nearest), device=nearest.device)
-        firsts = ranks.new_full((_PROBE_BINS ** len(self.axes),), len(ranks))
-        firsts = firsts.scatter_reduce(0, bins, ranks, "amin")
-        return nearest[firsts[firsts < len(ranks)]]
-
-    def series(self, points: Tensor) -> Tensor:
-        """Its values (N, K)."""
-        x = (2 * self.shares(points) - 1).T.contiguous()
-        polynomials, twice = x.new_ones(_NODES, *x.shape), 2 * x
-        polynomials[1] = x
-        for order in range(2, _NODES):
-            torch.mul(twice, polynomials[order - 1], out=polynomials[order]).sub_(polynomials[order - 2])
-        first, *others = polynomials.unbind(1)
-        values = self.coefficients.flatten(1).T @ first
-        for along in others:
-            values = (values.unflatten(0, (_NODES, -1)) * along.unsqueeze(1)).sum(0)
-        return values.T
+def _probes(cell: Cell, suspects: Tensor) -> Tensor:
+    """The nearest points in the cell to the suspects: in each of its parts, that of the nearest one."""
+    if not len(suspects):
+        return suspects
+    nearest = suspects.clamp(cell.low, cell.high)
+    spans = suspects.amax(0).maximum(cell.high) - suspects.amin(0).minimum(cell.low)
+    nearest = nearest[((suspects - nearest) / spans).nan_to_num(0).norm(dim=1).argsort()]
+    bins, ranks = cell.bins(nearest, _PROBE_BINS), torch.arange(len(nearest), device=nearest.device)
+    firsts = ranks.new_full((_PROBE_BINS ** len(cell.axes),), len(ranks))
+    firsts = firsts.scatter_reduce(0, bins, ranks, "amin")
+    return nearest[firsts[firsts < len(ranks)]]

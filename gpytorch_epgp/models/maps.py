@@ -14,13 +14,13 @@ from ..bases.feature_map import is_node_major, wave_modes
 from ..bases.sums import weighted_sum
 from ..kernels import SolutionKernel, SolutionMean
 from ..linalg.directions import VisibleRoot
-from ..linalg.interpolation import interpolated
+from ..linalg.interpolation import Function, interpolated
 from ..spectral.features import OutOfRangeError
 from ..spectral.lattice import Lattice, lattice_of
 
 _CHUNK_ENTRIES, _LEAST_POINTS = 2**18, 192
 MANY_POINTS = 4096  # From so many on, error bars are found to 1% and not to rounding.
-_VARIANCE_TOLERANCE = 0.015
+_MEAN_TOLERANCE, _VARIANCE_TOLERANCE = 1e-10, 0.015
 _SAMPLED_ROWS, _LONG_CHUNK = 768, 4096
 _FEW_WEIGHTS = 256  # A root of no more columns is not worth cutting down.
 
@@ -45,7 +45,6 @@ class FieldMap:
 
     def __init__(self, models: Sequence[Any], first: int) -> None:
         self.field, *self.moved = (_Field(each, first) for each in models)
-        self.measured = models[0].measured.all_coordinates
         self.num_outputs = self.field.kernel.num_outputs - first
 
     def means(self, points: Tensor) -> Tensor:
@@ -56,8 +55,8 @@ class FieldMap:
         """The means and the variances, which include the uncertainty of learned parameters."""
         is_many = len(points) >= MANY_POINTS
         lattice = lattice_of(points) if is_many else None
-        if is_many and self.field.is_smooth and (variances := self._interpolated(points)) is not None:
-            means = self.field.means(points, lattice)
+        if is_many and self.field.is_smooth:
+            means, variances = self.field.means(points, lattice), self.field.smooth_variances(points)
         elif is_many and self.field.kernel.is_conditioned and self.field.count > _FEW_WEIGHTS:
             means, variances = self.field.visible_moments(points)
         else:
@@ -65,11 +64,6 @@ class FieldMap:
         for other in self.moved:
             variances = variances + (other.means(points, lattice) - means).square() / 2
         return means, variances
-
-    def _interpolated(self, points: Tensor) -> Tensor | None:
-        with contextlib.suppress(OutOfRangeError):  # The points' box may reach further than they do.
-            return interpolated(self.field.variances, points, self.measured, _VARIANCE_TOLERANCE)
-        return None
 
 
 class _Field:
@@ -80,14 +74,30 @@ class _Field:
         context, self.posterior = self.kernel.context(), model.weight_posterior()
         own, constants = self.kernel.bases_with_mean(context), self.kernel.constants(context)
         self.bases, self.by_node = own + constants, is_node_major(own + constants, self.kernel.columns)
+        self.measured = model.measured.all_coordinates
         self.is_smooth = all(wave_modes(each) is not None for each in own)
         self.count = sum(each.width * each.size for each in self.bases) - self.kernel.is_conditioned
         weights = self.posterior.mean[: self.count]  # The others are those of the readings' errors.
         self.weights = torch.cat([weights, weights.new_ones(int(self.kernel.is_conditioned))]).unsqueeze(-1)
 
     def means(self, points: Tensor, lattice: Lattice | None) -> Tensor:
-        sums = weighted_sum(self.bases, self.weights, self.by_node, points, lattice)
-        return sums[:, self.first :, 0] + self._closed_form(points)
+        is_dear = lattice is None and len(points) >= MANY_POINTS and self.count > _FEW_WEIGHTS
+        if is_dear and self.is_smooth:  # The nodes of a series are a lattice.
+            sums = self._interpolated(lambda x: self._sums(x, lattice_of(x)), points, _MEAN_TOLERANCE)
+        else:
+            sums = self._sums(points, lattice)
+        return sums + self._closed_form(points)
+
+    def smooth_variances(self, points: Tensor) -> Tensor:
+        return self._interpolated(self.variances, points, _VARIANCE_TOLERANCE)
+
+    def _sums(self, points: Tensor, lattice: Lattice | None) -> Tensor:
+        return weighted_sum(self.bases, self.weights, self.by_node, points, lattice)[:, self.first :, 0]
+
+    def _interpolated(self, function: Function, points: Tensor, tolerance: float) -> Tensor:
+        with contextlib.suppress(OutOfRangeError):  # The points' box may reach further than they do.
+            return interpolated(function, points, self.measured, tolerance)
+        return function(points)
 
     def moments(self, points: Tensor, is_rough: bool) -> tuple[Tensor, Tensor]:
         """The means and the variances, from one table of features."""
