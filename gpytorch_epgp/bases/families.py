@@ -30,6 +30,7 @@ _LOWEST_RADIUS = 0.1  # In radians per natural length. Slower solutions are all 
 _COARSE_CELLS = 5.0
 _FACES = 2.0  # A box tells waves apart as if their radius were this much larger.
 _PASSING_WAVES = 0.4  # Each free direction adds this share of cells, for the waves that pass through in time.
+_DIFFERENCE = 1e-3  # The relative step in frequency that gives a group speed.
 
 
 class Extent(NamedTuple):
@@ -42,6 +43,7 @@ class Extent(NamedTuple):
         radius: The highest frequency to resolve, in radians per natural length.
         is_open: The sides (2, n) toward which solutions may not grow.
         output_weights: If the fields are not what is measured: one over each output's size, or zero.
+        context: That of the parameters at which nodes are drawn.
     """
 
     box: Tensor
@@ -50,6 +52,7 @@ class Extent(NamedTuple):
     radius: float
     is_open: Tensor | None = None
     output_weights: Tensor | None = None
+    context: Context | None = None
 
     @property
     def sides(self) -> Tensor:
@@ -155,11 +158,11 @@ class Exponentials(Family):
         surface = 2 * math.pi ** (size / 2) / math.gamma(size / 2) / 2 ** len(unsigned)
         volumes = span * surface * (radii[:, 0] / math.pi) ** size
         return Nodes(
-            sheet.allowed(scaled * unit), volumes, volumes * self._crowding(scaled, extent) + _COARSE_CELLS
+            sheet.allowed(scaled * unit), volumes, volumes * self._crowding(scaled, unit, extent) + _COARSE_CELLS
         )
 
-    def _crowding(self, scaled: Tensor, extent: Extent) -> Tensor:
-        """The cells per unit volume at the free frequencies `scaled`, which is 1 in a large cube."""
+    def _crowding(self, scaled: Tensor, unit: Tensor, extent: Extent) -> Tensor:
+        """The cells per unit volume at the free frequencies `scaled * unit`, which is 1 in a large cube."""
         sheet, radii = self.sheet, scaled.norm(dim=-1, keepdim=True)
         sides = extent.sides.clamp_max(1)
         free = (sheet.form_sizes.to(sides) @ sides).clamp_max(1)
@@ -168,12 +171,22 @@ class Exponentials(Family):
             self.dimension - 1
         )
         if all(sheet.imaginary):  # Waves also pass through it, from further away the longer it lasts.
-            crowding = crowding * (
-                1 + _PASSING_WAVES * self.dimension * (sides.sum() - free.sum()).clamp(0, 1)
-            )
+            duration = (sides.sum() - free.sum()).clamp(0, 1)
+            reach = duration * self._group_speeds(scaled, unit, extent).clamp_min(1)
+            crowding = crowding * (1 + _PASSING_WAVES * self.dimension * reach)
         return crowding * 2 ** len(
             set(sheet.readout.mirrored) & set(sheet.chart.axes)
         )  # A mirror doubles it.
+
+    def _group_speeds(self, scaled: Tensor, unit: Tensor, extent: Extent) -> Tensor:
+        """How fast (M,) packets run, in natural lengths. That is 1 for plain waves, and grows on a beam."""
+        if extent.context is None:
+            return scaled.new_ones(len(scaled))
+        both = self.exponents(torch.cat([scaled, scaled * (1 + _DIFFERENCE)]) * unit, extent.context)
+        before, after = (both.imag * extent.lengths).chunk(2)
+        solved = [axis for axis in range(len(extent.lengths)) if axis not in self.sheet.chart.axes]
+        speeds = (after - before)[:, solved].norm(dim=1) / (_DIFFERENCE * scaled.norm(dim=1))
+        return speeds.nan_to_num(1, 1)
 
     def exponents(self, nodes: Tensor, context: Context) -> Tensor:
         term = self.sheet.terms[0]

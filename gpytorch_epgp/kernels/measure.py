@@ -261,8 +261,9 @@ class MeasureKernel(SolutionKernel):
         is_open = torch.where(self.space.frame.is_mirrored, is_open.any(0), is_open)
         box = self.space.frame.box
         weights = None if self._output_weights is None else self._output_weights.to(box)
-        extent = Extent(box, self._lengths(), axis_powers(self.sheets), radius, is_open, weights)
-        sampler = Sampler(self.families, extent, self.first_context(), seed)
+        context = self.first_context()
+        extent = Extent(box, self._lengths(), axis_powers(self.sheets), radius, is_open, weights, context)
+        sampler = Sampler(self.families, extent, context, seed)
         least = sampler.pilot.exponents.abs().square().sum(-1).min().sqrt()
         from_bits(self.reference_bits).copy_(least.clamp_min(_REFERENCE_RADIUS))
         self.offsets = self.starting_offsets(spread, power)
