@@ -158,7 +158,9 @@ class Exponentials(Family):
         surface = 2 * math.pi ** (size / 2) / math.gamma(size / 2) / 2 ** len(unsigned)
         volumes = span * surface * (radii[:, 0] / math.pi) ** size
         return Nodes(
-            sheet.allowed(scaled * unit), volumes, volumes * self._crowding(scaled, unit, extent) + _COARSE_CELLS
+            sheet.allowed(scaled * unit),
+            volumes,
+            volumes * self._crowding(scaled, unit, extent) + _COARSE_CELLS,
         )
 
     def _crowding(self, scaled: Tensor, unit: Tensor, extent: Extent) -> Tensor:

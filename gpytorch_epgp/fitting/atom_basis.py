@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..bases.feature_map import Basis, row_features
 from ..kernels import SolutionKernel, SolutionMean
-from ..kernels.parameters import log_prior_derivatives
+from ..kernels.parameters import assign_scalars, log_prior_derivatives
 from ..linalg.dense import identity
 from ..observations.measurements import Observations
 from ..observations.rows import Rows
@@ -76,7 +76,7 @@ class AtomBasis:
     def install_parameters(self, kernel: SolutionKernel) -> None:
         """Give a kernel that learns the same parameters their values here."""
         if self.parameters:
-            _assign(list(kernel.params.trainable().values()), self.values)
+            assign_scalars(list(kernel.params.trainable().values()), self.values)
 
     def _rebuilt(self, parameters: Sequence[Tensor]) -> AtomBasis:
         return AtomBasis(self.kernel, self.mean, self.data, self.sizes, self.least_noise, parameters)
@@ -103,16 +103,11 @@ class AtomBasis:
         return self.columns(number, (raw + steps).flatten(0, 1)).unflatten(1, (len(steps), -1))
 
 
-def _assign(parameters: Sequence[Tensor], values: Sequence[Tensor] | Tensor) -> None:
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.data.copy_(value)
-
-
 @contextlib.contextmanager
 def _assigned(parameters: Sequence[Tensor], values: Tensor) -> Iterator[None]:
     before = [each.detach().clone() for each in parameters]
-    _assign(parameters, values)
+    assign_scalars(parameters, values)
     try:
         yield
     finally:
-        _assign(parameters, before)
+        assign_scalars(parameters, before)

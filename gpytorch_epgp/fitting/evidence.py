@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..kernels.parameters import log_prior_derivatives
+from ..kernels.parameters import assign_scalars, log_prior_derivatives
 from ..linalg.ridge import Ridge
 from ..observations.profile import NOISE_AVERSION
 from .regression import Model, Regression, regression
@@ -128,8 +128,7 @@ class Evidence:
         """Put `vector` into the kernel, and return its log noise variances."""
         coefficients, log_noise, raw = vector.split(self.sizes)
         self.variances.assign(coefficients)
-        for parameter, value in zip(self.parameters, raw, strict=True):
-            parameter.copy_(value)
+        assign_scalars(self.parameters, raw)
         return log_noise
 
     def at(self, vector: Tensor) -> Point | None:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from ..kernels import SolutionMean
+from ..kernels.hyperparameters import log_priors
 from ..linalg import ExactDenseOperator, LowRankOperator
 from ..observations.measurements import Observations
 from .task import LEAST_NOISE, NUMERICAL_FAILURES, Task
@@ -76,8 +77,7 @@ class Objective(nn.Module):
         else:
             noisy = covariance.add_diagonal(noise[outputs] * data.scales.square())
         loss = (sum(noisy.inv_quad_logdet(residual[:, None], logdet=True)) + rows * math.log(2 * math.pi)) / 2
-        for _, module, prior, closure, _ in self.kernel.named_priors():
-            loss = loss - prior.log_prob(closure(module)).sum()
+        loss = loss - log_priors(self.kernel)
         if self.errors is not None:
             loss = loss + self.errors.penalty()
         for parameter, start, free_mean in self._cauchy:

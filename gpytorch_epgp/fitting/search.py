@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..bases.families import Family
 from ..kernels import MeasureKernel, SolutionMean
+from ..kernels.parameters import assign_scalars
 from ..observations.measurements import Observations
 from ..observations.noise import neighbour_correlation
 from ..observations.rows import Rows
@@ -165,8 +166,7 @@ class Search:
             del rival, optimum
             self._go_on(data, self._most_features(len(data.values)))
         else:
-            for parameter, value in zip(optimum.evidence.parameters, optimum.parameters, strict=True):
-                parameter.copy_(value)
+            assign_scalars(optimum.evidence.parameters, optimum.parameters)
 
     def _round(
         self,

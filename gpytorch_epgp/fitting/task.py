@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..kernels import SolutionKernel, SolutionMean
 from ..kernels.composite import solution_kernels
+from ..kernels.hyperparameters import log_priors
 from ..linalg.dense import identity
 from ..models.field_gp import FieldGP
 from ..observations.measurements import Observations
@@ -77,6 +78,7 @@ class Request:
     def task_for(self, kernel: Kernel, has_constant: bool = True) -> tuple[Task, SolutionMean]:
         """Give `kernel` the units of the data less a mean. Returns the task in those units, and the mean."""
         data, parts = self.data, solution_kernels(kernel.to(self.data.x))
+        log_priors(parts[0].params)  # A start that they rule out is an error.
         has_constant &= len(data.at_most(1000).x.unique(dim=0)) >= _POINTS_FOR_A_MEAN
         mean = SolutionMean(parts[0], constant=has_constant).to(data.x)
         if parts[0].general_system.has_source and not parts[0].is_conditioned:

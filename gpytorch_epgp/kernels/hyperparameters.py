@@ -43,6 +43,21 @@ def add_prior(module: gpytorch.Module, name: str, prior: Prior | None, closures:
     module.register_prior(f"{name}_prior", prior, closures.get, closures.set)
 
 
+def log_priors(module: gpytorch.Module) -> Tensor | float:
+    """The sum of those of `module` and its parts, or an error where one rules a value out."""
+    total: Tensor | float = 0.0
+    for name, owner, prior, get, _ in module.named_priors():
+        value = get(owner)
+        try:
+            total = total + prior.log_prob(value).sum()
+        except ValueError as error:
+            raise OutOfRangeError(
+                f"{name.rpartition('.')[2]}, {prior}, rules out {value.flatten()[:4].tolist()}. "
+                "Start inside the prior's range."
+            ) from error
+    return total
+
+
 def logarithmic() -> Interval:
     """Positive by way of exp, so that a step of the optimiser means the same in any units."""
     return Positive(transform=torch.exp, inv_transform=torch.log)

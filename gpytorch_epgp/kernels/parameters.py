@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,14 @@ from ..internals import LoadingHooks
 from ..spectral.features import OutOfRangeError
 from ..spectral.tensors import from_bits, to_bits
 from .draws import Followers, assign, detached, is_random, make_room
-from .hyperparameters import add_constrained, add_prior, broadcast_value, constrained, set_constrained
+from .hyperparameters import (
+    add_constrained,
+    add_prior,
+    broadcast_value,
+    constrained,
+    log_priors,
+    set_constrained,
+)
 
 
 @dataclass(frozen=True)
@@ -168,7 +176,11 @@ class PDEParameters(LoadingHooks, gpytorch.Module):
         return list(self.learned if count == len(self.learned) else self.trainable())
 
     def log_prior(self) -> float:
-        return sum(float(prior.log_prob(get(owner)).sum()) for _, owner, prior, get, _ in self.named_priors())
+        """It is minus infinity where a prior rules a value out."""
+        try:
+            return float(log_priors(self))
+        except OutOfRangeError:
+            return -math.inf
 
     def stacked(self) -> Tensor:
         """The symbolic values (..., p), in float64."""
@@ -202,6 +214,11 @@ def _key(name: str) -> str:
     return name.replace(".", "·")
 
 
+def assign_scalars(parameters: Sequence[Tensor], values: Sequence[Tensor] | Tensor) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data.copy_(value)
+
+
 def log_prior_derivatives(
     log_prior: Callable[[], float], parameters: Sequence[Tensor], like: Tensor
 ) -> Tensor:
@@ -213,4 +230,5 @@ def log_prior_derivatives(
             parameter.data.copy_(before + offset)
             row[k] = -log_prior()
     lower, upper, here = values.T
-    return torch.stack([(upper - lower) / (2 * step), ((upper + lower - 2 * here) / step**2).clamp_min(0)])
+    slope, curvature = (upper - lower) / (2 * step), (upper + lower - 2 * here) / step**2
+    return torch.stack([slope, curvature.clamp_min(0)]).nan_to_num(0, 0, 0)  # At the edge of a prior.
