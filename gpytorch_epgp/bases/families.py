@@ -157,11 +157,8 @@ class Exponentials(Family):
         scaled[:, unsigned] = scaled[:, unsigned].abs()
         surface = 2 * math.pi ** (size / 2) / math.gamma(size / 2) / 2 ** len(unsigned)
         volumes = span * surface * (radii[:, 0] / math.pi) ** size
-        return Nodes(
-            sheet.allowed(scaled * unit),
-            volumes,
-            volumes * self._crowding(scaled, unit, extent) + _COARSE_CELLS,
-        )
+        cells = volumes * self._crowding(scaled, unit, extent) + _COARSE_CELLS
+        return Nodes(sheet.allowed(scaled * unit), volumes, cells)
 
     def _crowding(self, scaled: Tensor, unit: Tensor, extent: Extent) -> Tensor:
         """The cells per unit volume at the free frequencies `scaled * unit`, which is 1 in a large cube."""

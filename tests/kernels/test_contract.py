@@ -132,6 +132,15 @@ def test_random_systems(kind, family, seed):
             kind(system)
 
 
+def test_learned_points_start_at_many_scales_unless_they_would_grow():
+    waves, heat = (SEPGPKernel(system, seed=0) for system in (systems.wave(1), systems.heat(1)))
+    sizes = waves.frequencies.abs().flatten()
+    assert sizes.quantile(0.25) < 1 and sizes.max() > 10
+    assert waves.variance.sum().item() == pytest.approx(1)
+    before_the_start = torch.tensor([[0.0, -1.0]])
+    assert heat(before_the_start, diag=True) < 1e8
+
+
 def test_the_checks_can_fail():
     x, centres = torch.rand(2, 6, 2)
     weights, rbf = torch.randn(6), gpytorch.kernels.RBFKernel()

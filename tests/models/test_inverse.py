@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from gpytorch.priors import NormalPrior
+from gpytorch.priors import NormalPrior, UniformPrior
 
 from benchmarks import problems
-from gpytorch_epgp import PDESystem, SEPGPKernel, UndeterminedParameterWarning, fit, systems
+from gpytorch_epgp import EPGPKernel, PDESystem, SEPGPKernel, UndeterminedParameterWarning, fit, systems
 from tests.models.fields import heat_pulse, system_of
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_epgp.UndeterminedParameterWarning")
@@ -35,6 +35,21 @@ def test_diffusivity():
     assert_found(
         fit(systems.heat(1, kappa=0.2), x, noisy(heat_pulse(x)), learn=["kappa"]), "kappa", 0.1, 0.03
     )
+
+
+@pytest.mark.parametrize("kernel", [None, EPGPKernel])
+def test_a_prior_that_rules_values_out(kernel):
+    x = torch.rand(60, 2)
+    y = noisy(heat_pulse(x))
+
+    def fitted(start):
+        system = systems.heat(1, kappa=start)
+        options = {"learn": ["kappa"], "param_priors": {"kappa": UniformPrior(0.09, 0.15)}}
+        return fit(system, x, y, **options) if kernel is None else fit(kernel(system, **options), x, y)
+
+    assert_found(fitted(0.14), "kappa", 0.1, 0.03)
+    with pytest.raises(ValueError, match=r"kappa_prior.* rules out \[0.2\]. Start inside"):
+        fitted(0.2)
 
 
 @pytest.mark.parametrize("start", [6.0, 24.0])
@@ -110,7 +125,7 @@ def test_a_prior_determines_what_the_data_cannot():
     assert model.param_errors["kappa"] == pytest.approx(0.05, rel=0.05)
 
 
-@pytest.mark.parametrize(("seed", "phases"), [(2, (0.3, 1, 2)), (6, (1.3, -1, 0.4))])
+@pytest.mark.parametrize(("seed", "phases"), [(2, (0.3, 1, 2)), (3, (0, 0, 0)), (6, (1.3, -1, 0.4))])
 def test_three_standing_modes_tell_a_stiffness(seed, phases):
     generator = np.random.default_rng(seed)
     points = generator.uniform([0, 0], [0.8, 0.1], (200, 2))

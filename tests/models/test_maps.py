@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from gpytorch_epgp import EPGPKernel, FieldGP, MeasureKernel, SEPGPKernel, fit, systems
+from gpytorch_epgp.linalg.chebyshev import Cell, Series
 from gpytorch_epgp.linalg.directions import InformedDirections
 from gpytorch_epgp.linalg.interpolation import interpolated
 from gpytorch_epgp.regions import Ball, Box
@@ -122,6 +123,38 @@ def test_a_function_too_rough_to_interpolate_costs_little_more_than_its_values()
     found = interpolated(rough, points, points[:0], 0.01)
     assert sum(calls) < 1.3 * len(points)
     torch.testing.assert_close(found, rough(points))
+
+
+@pytest.mark.parametrize(("size", "rate"), [(1, 30), (2, 30), (3, 1)])
+def test_each_interpolated_value_meets_its_own_tolerance(size, rate):
+    """One output changes its sign. The other falls by up to 13 orders, and is rough at one face alone."""
+    calls = []
+
+    def function(x):
+        calls.append(len(x))
+        layer = (-rate * x[:, 0]).exp() * (2 + (-7 * rate * x[:, 0]).exp() * (3 * rate * x[:, -1]).sin())
+        return torch.stack([(5 * x.sum(1)).sin(), layer], 1)
+
+    points = torch.rand(60_000, size)
+    found = interpolated(function, points, points[:0], 1e-6)
+    assert sum(calls) < len(points) / 3
+    torch.testing.assert_close(found, function(points), rtol=1e-6, atol=0)
+
+
+def test_a_series_agrees_with_numpy():
+    coefficients, cell = (
+        torch.randn(37, 6),
+        Cell(torch.tensor([1.0, 5.0, -2.0]), torch.tensor([3.0, 5.0, 0.0])),
+    )
+
+    def polynomial(x):
+        x = x.numpy()
+        return torch.tensor(np.polynomial.chebyshev.chebval2d(x[:, 0] - 2, x[:, 2] + 1, coefficients.numpy()))
+
+    series = Series(cell, polynomial(cell.nodes([37, 6])).view(37, 6, 1))
+    points = cell.points(torch.rand(3000, 2))
+    torch.testing.assert_close(series(points)[:, 0], polynomial(points), rtol=0, atol=1e-10)
+    assert torch.equal(series.nearest_nodes(cell.nodes([37, 6])), torch.arange(37 * 6))
 
 
 def test_informed_directions_agree_with_the_dense_covariance():
