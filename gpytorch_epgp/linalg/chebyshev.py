@@ -41,20 +41,21 @@ class Cell:
 
 
 def node_shares(count: int, like: Tensor) -> Tensor:
-    """Chebyshev's nodes (count,) between 0 and 1."""
+    """Chebyshev's nodes (count,) from 1 to 0. They include the ends, where a thin layer could else hide."""
     return (1 + _angles(count, like).cos()) / 2
 
 
 def _angles(count: int, like: Tensor) -> Tensor:
-    return math.pi * (torch.arange(count).to(like) + 0.5) / count
+    return math.pi * torch.arange(count).to(like) / (count - 1)
 
 
 def coefficients_along(values: Tensor, axis: int) -> Tensor:
     """Those of the series through `values`, which stand at the nodes along this `axis`."""
     count = values.shape[axis]
     orders = torch.arange(count).to(values)
-    transform = orders.outer(_angles(count, values)).cos() * (2 / count)
-    transform[0] /= 2
+    transform = orders.outer(_angles(count, values)).cos() * (2 / (count - 1))
+    transform[[0, -1]] /= 2
+    transform[:, [0, -1]] /= 2
     return (values.movedim(axis, -1) @ transform.T).movedim(-1, axis)
 
 
@@ -71,7 +72,7 @@ class Series:
         turns = (2 * self.cell.shares(points).T.contiguous() - 1).clamp_(-1, 1).acos_() / math.pi
         numbers = torch.zeros_like(turns[0], dtype=torch.long)
         for along, count in zip(turns, self.counts, strict=True):
-            numbers = count * numbers + (count * along).long().clamp_(max=count - 1)
+            numbers = count * numbers + ((count - 1) * along).round_().long()
         return numbers
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -90,10 +91,10 @@ class Series:
 
 def _polynomials(x: Tensor, count: int) -> Tensor:
     """The first few (count, N) at `x`. With T(m + k) = 2 T(m) T(k) - T(m - k), each step doubles them."""
-    table = x.new_empty(max(count, 2), len(x))
+    table = x.new_empty(count, len(x))
     table[0], table[1], top = 1, x, 1
     while (more := min(top, count - 1 - top)) > 0:
         lower = table[top - more : top].flip(0).neg_()
         torch.addcmul(lower, table[top], table[1 : more + 1], value=2, out=table[top + 1 : top + 1 + more])
         top += more
-    return table[:count]
+    return table

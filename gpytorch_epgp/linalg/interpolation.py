@@ -15,7 +15,7 @@ _NODES = (20, 96)  # A cell must have room for the first count along each axis, 
 _LEAST_GAIN = 3  # A cell needs so many times more points than nodes, which bounds the work lost on failures.
 _LINES = (0.01, 0.45, 0.99)  # Where lines cross the other axes. Solutions that decay are rough at a face.
 _SMALL = 0.05  # This share of the values on a line may be too small to meet the tolerance.
-_MARGIN = 2  # The errors along the axes add up.
+_SAFETY = 2  # Beside a feature that the nodes do not resolve, errors are so many times the last orders.
 _PROBE_BINS = 6
 
 
@@ -52,7 +52,7 @@ def interpolated(function: Function, points: Tensor, suspects: Tensor, tolerance
 
 def _tail(count: int) -> int:
     """The sizes of so many last orders, of `count`, bound the error."""
-    return 2 + count // 16
+    return 2 + count // 8
 
 
 def _node_counts(function: Function, cell: Cell, most: int, tolerance: float) -> list[int] | None:
@@ -62,7 +62,7 @@ def _node_counts(function: Function, cell: Cell, most: int, tolerance: float) ->
     for axis in range(size):
         shares[axis, :, :, axis] = node_shares(most, shares)
     values = function(cell.points(shares.view(-1, size))).unflatten(0, shares.shape[:3])
-    allowed = tolerance / _MARGIN * values.abs().quantile(_SMALL, dim=2, keepdim=True)
+    allowed = tolerance / _SAFETY / size * values.abs().quantile(_SMALL, dim=2, keepdim=True)
     sizes = coefficients_along(values, 2).abs()
     tails = sizes.unfold(2, _tail(most), 1).sum(-1)
     is_large = ~(tails <= allowed).all(3)
@@ -70,26 +70,37 @@ def _node_counts(function: Function, cell: Cell, most: int, tolerance: float) ->
         return None
     is_needed = is_large.any(1)
     needed = (is_needed * torch.arange(1, is_needed.shape[1] + 1, device=values.device)).amax(1)
-    return [min(count + _tail(count + _tail(most)), most) for count in needed.tolist()]
+    return [min(max(count, 1) + _tail(count + _tail(most)), most) for count in needed.tolist()]
 
 
 def _fitted(function: Function, cell: Cell, counts: list[int], probes: Tensor) -> tuple[Series, Tensor]:
     """The series of the function's K values, and bounds (nodes, K) on its errors around each node."""
     values = function(cell.nodes(counts)).unflatten(0, counts)
-    series, errors = Series(cell, values), torch.zeros_like(values)
-    for axis, count in enumerate(counts):
-        last_orders = coefficients_along(values, axis).narrow(axis, count - _tail(count), _tail(count))
-        errors += last_orders.abs().sum(axis, keepdim=True)
-    for axis, count in enumerate(counts):  # A tail can pass through zero at a node, and not beside it.
-        beside = torch.arange(count, device=errors.device)
-        before, after = (errors.index_select(axis, (beside + k).clamp(0, count - 1)) for k in (-1, 1))
-        errors = errors.maximum(before).maximum(after)
-    errors = errors.flatten(0, -2)
+    series, errors = Series(cell, values), _error_bounds(values).flatten(0, -2)
     if len(probes):
         misses = (series(probes) - function(probes)).abs()
         is_unexpected = ~(misses <= errors[series.nearest_nodes(probes)])
         errors = errors.maximum((misses * is_unexpected).amax(0))
     return series, errors
+
+
+def _error_bounds(values: Tensor) -> Tensor:
+    """Those of the series through `values` (*counts, K), from its last orders along each set of axes.
+
+    What is rough along one axis spoils only its own lines. What is rough along several spreads over them all.
+    """
+    tails = [values]
+    for axis, count in enumerate(values.shape[:-1]):
+        tails += [coefficients_along(each, axis).narrow(axis, -_tail(count), _tail(count)) for each in tails]
+    errors = torch.zeros_like(values)
+    for tail in tails[1:]:
+        axes = [axis for axis, count in enumerate(values.shape) if tail.shape[axis] < count]
+        errors += _SAFETY * tail.abs().sum(axes, keepdim=True)
+    for axis, count in enumerate(values.shape[:-1]):  # A tail can be zero at a node, and not beside it.
+        beside = torch.arange(count, device=errors.device)
+        before, after = (errors.index_select(axis, (beside + k).clamp(0, count - 1)) for k in (-1, 1))
+        errors = errors.maximum(before).maximum(after)
+    return errors
 
 
 def _probes(cell: Cell, suspects: Tensor) -> Tensor:

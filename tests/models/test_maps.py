@@ -141,6 +141,27 @@ def test_each_interpolated_value_meets_its_own_tolerance(size, rate):
     torch.testing.assert_close(found, function(points), rtol=1e-6, atol=0)
 
 
+LAYERS = {
+    "in a corner": lambda x, y: (-2000 * (x + y)).exp(),
+    "at a face": lambda x, y: (-3000 * x).exp(),
+    "at two faces": lambda x, y: 1 / (1 + 1e5 * x * y),
+    "rough along a face": lambda x, y: (-100 * x).exp() * (1 + (300 * y).sin()),
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_thinner_than_the_nodes_spacing_is_not_missed(name):
+    points = torch.rand(20_000, 2)
+    for height in torch.logspace(-2, 4, 7):
+
+        def layered(at, height=height):
+            x, y = at.split(1, 1)
+            return 2 + (30 * x).sin() * (30 * y).sin() + height * LAYERS[name](x, y)
+
+        found = interpolated(layered, points, points[:0], 0.01)
+        torch.testing.assert_close(found, layered(points), rtol=0.01, atol=0)
+
+
 def test_a_series_agrees_with_numpy():
     coefficients, cell = (
         torch.randn(37, 6),
