@@ -218,7 +218,7 @@ class Sources(nn.ModuleList):
         count = self.width * len(rates) * sum(len(poles.sizes) for poles in all_poles)
         placements: list[Placement] = []
         for piece, poles in enumerate(all_poles):
-            if count > most_features:
+            if count > max(most_features, 0):
                 kept = max(1, int(len(poles.sizes) * most_features / count))
                 poles = poles.select(np.argsort(-poles.variances, kind="stable")[:kept])
             placements += self._place_in(piece, mesh, poles, rates, context)

@@ -47,12 +47,22 @@ def condition_findings(model: Any, tolerance: float | None) -> Iterator[Finding]
             check = Check("condition", f'"{text}" was not checked at any point.', advice)
         are_met &= check.passed
         yield check, categories.ConditionWarning
-    if system.region and not system.region.is_convex and not all(kernel.layout.quadrics):
-        finding = "The region is not convex, and this system has no sources to put in its holes and notches."
-        advice = "Only fields that continue smoothly through them can be fitted. Fit convex pieces."
+    if system.region and not system.region.is_convex and not _has_all_sources(kernel.layout):
+        finding = "The region is not convex, and this system lacks the sources for its holes and notches."
+        advice = (
+            "Only fields that continue smoothly through them can be fitted. Fit convex pieces. If the "
+            "material is isotropic, rounding has spoiled that: write the equations with independent "
+            "constants, such as E and nu."
+        )
         yield Check("sources", finding, advice), categories.MissingSourcesWarning
     if not model.train_targets.isfinite().any():
         yield _uniqueness_check(field, are_met, tolerance), categories.OpenFieldWarning
+
+
+def _has_all_sources(layout: Layout) -> bool:
+    """Quadrics of different shapes lack the sources that only their product has, such as a point force."""
+    values = layout.system.names.point
+    return all(len({each.metric.xreplace(values) for each in factors}) == 1 for factors in layout.quadrics)
 
 
 def _allowed_misfit(model: Any) -> float:

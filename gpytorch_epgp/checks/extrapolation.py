@@ -71,8 +71,8 @@ def warn_if_far(
         warnings.warn(
             f"The point {point_text(points[numbers[worst]])} lies so far outside the data that the "
             f"prediction there means nothing: its error bar is {float(deviations[worst]):.2g} times the "
-            "deviation of the data. Predict nearer to the measurements, measure there too, or declare the "
-            "conditions that hold in between.",
+            "deviation of the data. Predict nearer to the measurements, measure there too, declare the "
+            "conditions that hold in between, or give fit a domain= with the point.",
             ExtrapolationWarning,
             stacklevel=5,
         )

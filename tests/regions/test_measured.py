@@ -10,7 +10,7 @@ from numpy import cos, exp, pi, sin
 from scipy.optimize import brentq
 
 from benchmarks.problems.series import dipole
-from gpytorch_epgp import MissingSourcesWarning, PDESystem, fit, load, plot, save, systems
+from gpytorch_epgp import FitWarning, MissingSourcesWarning, PDESystem, fit, load, plot, save, systems
 from gpytorch_epgp.regions import Ball, Box
 from tests.compat.cases import Exact, train
 from tests.regions.helpers import RING, error_and_coverage, laplace, points_in
@@ -115,6 +115,19 @@ def test_a_parameter_of_a_condition_is_learned_and_stays_frozen(tmp_path):
     model.covar_module.params["h"] = 5.0
     with pytest.raises(ValueError, match="fit again"):
         model(new)
+
+
+@pytest.mark.parametrize("modulus", ["77611", "77611.94029850747"])
+def test_elasticity_that_rounding_made_anisotropic_says_so(modulus):
+    """With 52000/0.67 it is isotropic. The first value leaves it no sources, and the second too few."""
+    along, across, shear = f"{modulus}*(u_x + 0.33*v_y)", f"{modulus}*(v_y + 0.33*u_x)", "26000*(u_y + v_x)"
+    equations = [f"({along})_x + ({shear})_y = 0", f"({shear})_x + ({across})_y = 0"]
+    conditions = [f"{along}*nx + {shear}*ny = 0 on holes", f"{shear}*nx + {across}*ny = 0 on holes"]
+    plate = Box(x=(-2, 2), y=(-2, 2)) - Ball(x=0, y=0, radius=0.5)
+    system = PDESystem(equations, "x y", "u v", region=plate, conditions=conditions)
+    with pytest.warns(FitWarning) as caught:
+        noisy_fit(system, [(-2, 2)] * 2, lambda x, y: np.stack([x, -0.33 * y], -1), 30, 0.01)
+    assert any(each.category is MissingSourcesWarning and "E and nu" in str(each.message) for each in caught)
 
 
 def test_a_system_without_sources_warns_on_a_ring():
