@@ -126,7 +126,7 @@ def test_elasticity_that_rounding_made_anisotropic_says_so(modulus):
     plate = Box(x=(-2, 2), y=(-2, 2)) - Ball(x=0, y=0, radius=0.5)
     system = PDESystem(equations, "x y", "u v", region=plate, conditions=conditions)
     with pytest.warns(FitWarning) as caught:
-        noisy_fit(system, [(-2, 2)] * 2, lambda x, y: np.stack([x, -0.33 * y], -1), 30, 0.01)
+        noisy_fit(system, [(-2, 2)] * 2, lambda x, y: np.stack([x + x / (x**2 + y**2), -y], -1), 150, 0.002)
     assert any(each.category is MissingSourcesWarning and "E and nu" in str(each.message) for each in caught)
 
 
