@@ -23,7 +23,8 @@ from .options import frequency_count
 from .placement import built_on_host
 
 _WIDEST = 16.0  # Before any data, the spreads of the points differ by up to this factor.
-_TAME_GROWTH = 4.0  # In e-folds per unit. A point that would grow faster stays at the lowest spread.
+# In e-folds and in radians per unit. A point that would grow or turn faster stays at the lowest spread.
+_TAME_GROWTH, _TAME_TURNING = 4.0, 3 * _WIDEST
 
 
 class SEPGPKernel(SolutionKernel):
@@ -174,8 +175,9 @@ class SEPGPKernel(SolutionKernel):
             raw, unit = self.raw_frequencies[..., span, : sheet.dimension], sheet.frequency_unit(context.unit)
             own = _WIDEST ** torch.linspace(0, 1, span.stop - span.start).to(unit).square()
             exponents = sheet.points(1j * sheet.allowed(raw * own.unsqueeze(-1) * unit), context.params)
-            is_tame = (exponents.real.abs() * context.unit).amax((-2, -1)) < _TAME_GROWTH
-            factors[..., span] = torch.where(is_tame, own, 1.0)
+            exponents = exponents * context.unit
+            is_tame = (exponents.real.abs() < _TAME_GROWTH) & (exponents.imag.abs() < _TAME_TURNING)
+            factors[..., span] = torch.where(is_tame.flatten(-2).all(-1), own, 1.0)
             raw *= factors[..., span, None]
         set_constrained(self, "variance", 1 / factors / (1 / factors).sum(-1, keepdim=True), clamp=True)
 
