@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import MeasureKernel
+from ..kernels.hyperparameters import log_prior
 from ..kernels.parameters import log_prior_derivatives
 from ..linalg.dense import identity
 from ..spectral.density import CoefficientPrior
@@ -246,4 +247,4 @@ class Normalised:
 
     def _log_prior(self) -> float:
         prior = getattr(self.kernel, "variance_prior", None)
-        return 0.0 if prior is None else float(prior.log_prob(self.kernel.variance).sum())
+        return 0.0 if prior is None else float(log_prior("variance_prior", prior, self.kernel.variance))

@@ -45,17 +45,18 @@ def add_prior(module: gpytorch.Module, name: str, prior: Prior | None, closures:
 
 def log_priors(module: gpytorch.Module) -> Tensor | float:
     """The sum of those of `module` and its parts, or an error where one rules a value out."""
-    total: Tensor | float = 0.0
-    for name, owner, prior, get, _ in module.named_priors():
-        value = get(owner)
-        try:
-            total = total + prior.log_prob(value).sum()
-        except ValueError as error:
-            raise OutOfRangeError(
-                f"{name.rpartition('.')[2]}, {prior}, rules out {value.flatten()[:4].tolist()}. "
-                "Start inside the prior's range."
-            ) from error
-    return total
+    terms = (log_prior(name, prior, get(owner)) for name, owner, prior, get, _ in module.named_priors())
+    return sum(terms, 0.0)
+
+
+def log_prior(name: str, prior: Prior, value: Tensor) -> Tensor:
+    try:
+        return prior.log_prob(value).sum()
+    except ValueError as error:
+        raise OutOfRangeError(
+            f"{name.rpartition('.')[2]}, {prior}, rules out {value.flatten()[:4].tolist()}. "
+            "Start inside the prior's range, and give the same range as a constraint."
+        ) from error
 
 
 def logarithmic() -> Interval:

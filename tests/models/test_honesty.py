@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from gpytorch.priors import LogNormalPrior
+from gpytorch.constraints import Interval
+from gpytorch.priors import LogNormalPrior, UniformPrior
 
 from gpytorch_epgp import (
     MeasureKernel,
@@ -77,6 +78,13 @@ def test_a_prior_on_the_variance_and_a_frozen_variance_are_honoured(record):
     kernel.variance = 0.3
     kernel.raw_variance.requires_grad_(False)
     assert fit(kernel, *record).covar_module.variance.item() == pytest.approx(0.3)
+
+
+def test_a_variance_that_leaves_its_uniform_prior_names_a_remedy_that_works(record):
+    with pytest.raises(ValueError, match="variance_prior.* rules out .* same range as a constraint"):
+        fit(MeasureKernel(HEAT, variance_prior=UniformPrior(0.99, 1.01)), *record)
+    options = {"variance_prior": UniformPrior(0.99, 1.01), "variance_constraint": Interval(0.99, 1.01)}
+    assert 0.99 < fit(MeasureKernel(HEAT, **options), *record).covar_module.variance.item() < 1.01
 
 
 def test_copied_rows_are_named_and_teach_nothing_about_the_noise(record):
