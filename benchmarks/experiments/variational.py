@@ -36,7 +36,7 @@ class StockSVGP(gpytorch.models.ApproximateGP):
 
     def steps(self) -> Iterator[float]:
         """Train, and give the CPU time of each step."""
-        (x, y), inducing = self.data, self.variational_strategy.inducing_points
+        x, y = self.data
         elbo = gpytorch.mlls.VariationalELBO(self.likelihood, self, len(y))
         optimiser = torch.optim.Adam(self.parameters(), lr=0.03)
         while True:
@@ -44,7 +44,6 @@ class StockSVGP(gpytorch.models.ApproximateGP):
             optimiser.zero_grad()
             (-elbo(self.train()(x[rows]), y[rows])).backward()
             optimiser.step()
-            inducing.data.clamp_(min=0)  # Heat cannot run backwards.
             yield time.process_time() - start
 
     @torch.no_grad()

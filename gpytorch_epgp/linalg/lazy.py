@@ -37,6 +37,8 @@ class _SharedBlocks(SafeJitter):
         if is_block and self.x1 is self.x2 and (cut := _common_cut(index[1:], self.shape[-1])):
             block = self._block(cut, *(each.stop is None for each in index[1:]))
             if block is not None:
+                if index[1:] == (slice(cut), slice(cut)):
+                    self.kernel.restrain_inducing_points(self.x1, block)
                 return block
         return super().__getitem__(index)
 
