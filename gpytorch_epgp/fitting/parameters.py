@@ -6,7 +6,8 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from .task import NUMERICAL_FAILURES, Task, Tick
 
 # The scan covers a factor of 4 either way, finely enough for a wave that crosses the box several times.
 _SCAN_RANGE, _SCAN_STEP, _LEAST_STEPS = 1.4, 0.05, 4
+_DEEP, _RIPPLE = 30.0, 5.0  # In nats: what makes a valley, and what the draws alone may change.
 PARAMETER_ROWS = 250
 PARAMETER_NOISE = 3e-3  # Pretending this much noise widens the evidence's valleys.
 # Below this relative noise variance, rounding spoils differences. Errors found at it are upper bounds.
@@ -35,21 +37,48 @@ def scan_parameters(
 ) -> bool:
     """Move each parameter in turn to the one of many values with the least `loss`. Says if any went far."""
     steps = int(max(min(round(_SCAN_RANGE / _SCAN_STEP), most_evaluations / 2), _LEAST_STEPS))
+
+    def loss_at(raw: Tensor, start: float, step: int) -> float:
+        raw.fill_(start + step * _SCAN_RANGE / steps)
+        tick()
+        try:
+            return loss() - params.log_prior()
+        except NUMERICAL_FAILURES:
+            return math.inf
+
     moved = False
     for raw in params.trainable().values():
-        start, losses = float(raw), {}
-        for step in range(-steps, steps + 1):
-            raw.fill_(start + step * _SCAN_RANGE / steps)
-            tick()
-            try:
-                losses[step] = loss() - params.log_prior()
-            except NUMERICAL_FAILURES:
-                losses[step] = math.inf
-        best = min(losses, key=losses.__getitem__)
-        best *= losses[best] < losses[0] - 1  # Less than a nat is no reason to leave the user's guess.
+        start = float(raw)
+        best = lowest_step(partial(loss_at, raw, start), steps)
         raw.fill_(start + best * _SCAN_RANGE / steps)
         moved |= abs(best) > 2
     return moved
+
+
+def lowest_step(loss: Callable[[int], float], steps: int) -> int:
+    """The whole number from -`steps` to `steps` with the least `loss`.
+
+    A few of them show a wide valley, whose floor is then found by halving. Else all are tried: a wave that
+    crosses the box many times has a needle in a plain, and on a grid its aliases have others.
+    """
+    loss, every = cache(loss), range(-steps, steps + 1)
+    coarse = sorted({round(k * steps / _LEAST_STEPS) for k in range(-_LEAST_STEPS, _LEAST_STEPS + 1)})
+    if _is_one_valley([loss(step) for step in coarse]):
+        best, stride = min(coarse, key=loss), math.ceil(steps / _LEAST_STEPS)
+        while stride := stride // 2:
+            best = min((step for step in (best - stride, best, best + stride) if step in every), key=loss)
+    else:
+        best = min(every, key=loss)
+    return best if loss(best) < loss(0) - 1 else 0  # Less than a nat is no reason to leave the user's guess.
+
+
+def _is_one_valley(losses: list[float]) -> bool:
+    """Whether they fall to one lowest point and rise after it, and a second point is deep too."""
+    lowest, second, *_, highest = sorted(losses)
+    bottom = losses.index(lowest)
+    outward = [*pairwise(losses[bottom:]), *pairwise(losses[bottom::-1])]
+    is_single = all(outer > inner - _RIPPLE for inner, outer in outward)
+    return is_single and second + _DEEP < highest < math.inf
 
 
 def rough_loss(kernel: SolutionKernel, mean: SolutionMean, task: Task) -> float:
