@@ -24,6 +24,8 @@ from .streamed_features import combine_rows
 from .structured import Index, Structured, broadcast, expand_batch, same_index, tile
 
 _ROUNDING_MARGIN = 4.0  # The rounding of n rows moves eigenvalues by about sqrt(n) times that of one entry.
+# That of a sum over features grows as the root of their number, until the product is summed in blocks.
+_FEW_TERMS, _BLOCK_TERMS = 48, 192
 
 
 class ExactOperator(Structured, CovarianceHooks):
@@ -295,7 +297,9 @@ class NoisyOperator(ExactOperator):
         matrix, noise = self.signal.to_dense(), self._row_noise()
         if matrix.dtype == torch.float64:
             return matrix + torch.diag_embed(noise)
-        rounding = _ROUNDING_MARGIN * matrix.shape[-1] ** 0.5 * torch.finfo(matrix.dtype).eps
+        terms = self.signal.root.shape[-1] if hasattr(self.signal, "root") else 1
+        margin = _ROUNDING_MARGIN * (min(max(terms, _FEW_TERMS), _BLOCK_TERMS) / _FEW_TERMS) ** 0.5
+        rounding = margin * matrix.shape[-1] ** 0.5 * torch.finfo(matrix.dtype).eps
         least = rounding * dense.diagonal(matrix).detach()
         return matrix + torch.diag_embed(noise + (noise > 0) * (least - noise.detach()).clamp_min(0))
 
