@@ -45,7 +45,7 @@ from ..spectral.tensors import from_bits, nonzero, to_bits
 from ..tables.frames import table_of
 from .batches import BatchedKernel
 from .hyperparameters import constrained, set_constrained
-from .inducing import ALLOWED_BEFORE_POLE, ALLOWED_GROWTH, starts_with_parameter, turn_back_strays
+from .inducing import ALLOWED_BEFORE_POLE, ALLOWED_GROWTH, restrained_covariance, starts_with_parameter
 from .options import chart_axes, domain_box, name_list, output_list
 from .parameters import PDEParameters
 from .placement import built_on_host
@@ -342,13 +342,14 @@ class SolutionKernel(LoadingHooks, BatchedKernel):
             return as_lazy(SharedRows if self.has_closed_form else SharedFeatures, covariance)
         return as_lazy(SafeJitter, covariance) if self._result_dtype(x1) == torch.float32 else covariance
 
-    def restrain_inducing_points(self, x: Tensor, covariance: LinearOperator) -> None:
-        """Turn back learned points that stray. They are the first of `x`, and have this `covariance`."""
-        if starts_with_parameter(x, covariance.shape[-1]) and self.columns.rows_per_input == 1:
-            with torch.no_grad():
-                variances = covariance.diagonal()
-            allowance = ALLOWED_BEFORE_POLE if self.has_closed_form else ALLOWED_GROWTH
-            turn_back_strays(x, variances, self.space.frame.box, allowance)
+    def inducing_covariance(
+        self, evaluate: Callable[[], LinearOperator], x: Tensor, count: int
+    ) -> LinearOperator:
+        """`evaluate()`, that of the first `count` of `x`. If they are learned, strays are turned back."""
+        if not starts_with_parameter(x, count) or self.columns.rows_per_input != 1:
+            return evaluate()
+        allowance = ALLOWED_BEFORE_POLE if self.has_closed_form else ALLOWED_GROWTH
+        return restrained_covariance(evaluate, x, count, self.space.frame.box, allowance)
 
     @property
     def _is_in_training_step(self) -> bool:

@@ -6,7 +6,7 @@ of the batch with itself. GPyTorch would evaluate each by itself.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -35,10 +35,10 @@ class _SharedBlocks(SafeJitter):
     def __getitem__(self, index: Any) -> Any:
         is_block = isinstance(index, tuple) and len(index) == 3 and index[0] is Ellipsis
         if is_block and self.x1 is self.x2 and (cut := _common_cut(index[1:], self.shape[-1])):
-            block = self._block(cut, *(each.stop is None for each in index[1:]))
-            if block is not None:
-                if index[1:] == (slice(cut), slice(cut)):
-                    self.kernel.restrain_inducing_points(self.x1, block)
+            evaluate = partial(self._block, cut, *(each.stop is None for each in index[1:]))
+            if index[1:] == (slice(cut), slice(cut)):
+                return self.kernel.inducing_covariance(evaluate, self.x1, cut)
+            if (block := evaluate()) is not None:
                 return block
         return super().__getitem__(index)
 

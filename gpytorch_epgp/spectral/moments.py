@@ -204,7 +204,8 @@ def _sweep(matrix: Entries, size: int) -> tuple[Entries, list[Tensor]]:
             pivot.real > 0,
             "The kernel's integral does not converge at these inputs: they lie too far before the start "
             "of its domain, where a diffusion would have to run backwards. Pass a domain= that holds all "
-            "inputs, or call initialize_from_data, or lower the kernel's scale.",
+            "inputs, or call initialize_from_data, or lower the kernel's scale. Learned inducing points can "
+            "drift there: clamp them to the data's box after each step.",
         )
         column = {j: matrix[j, k] for j in range(size) if j != k and (j, k) in matrix}
         for i, j in itertools.combinations_with_replacement(column, 2):
