@@ -18,6 +18,8 @@ from .tensors import nonzero
 # Features are squared in the kernel. float64 ends at exp(709), and float32 at exp(88).
 _LARGEST_EXPONENT, _LARGEST_IN_FLOAT32 = 300.0, 36.0
 
+CLAMP_ADVICE = "Learned inducing points can drift there: clamp them to the data's box after each step."
+
 Pair = tuple[Tensor, Tensor | None]  # Real and imaginary part; None stands for zero.
 
 
@@ -144,8 +146,7 @@ def require_no_overflow(growth: Tensor) -> None:
             growth.detach().amax()
             < (_LARGEST_IN_FLOAT32 if growth.dtype == torch.float32 else _LARGEST_EXPONENT),
             "The kernel's solutions overflow at these inputs, which lie far outside its domain. Pass a "
-            "domain= that holds all inputs, or call initialize_from_data. Learned inducing points can drift "
-            "there: clamp them to the data's box after each step.",
+            "domain= that holds all inputs, or call initialize_from_data. " + CLAMP_ADVICE,
         )
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..guards import holds
 from .closed_form import ClosedForm, Expansion, Pairs, paired_terms
-from .features import require_in_range
+from .features import CLAMP_ADVICE, require_in_range
 from .frame import Context
 from .polynomials import Powers, RationalFunctions, lowered, monomial, terms_of
 from .sheet import Sheet, SheetTerm
@@ -204,8 +204,7 @@ def _sweep(matrix: Entries, size: int) -> tuple[Entries, list[Tensor]]:
             pivot.real > 0,
             "The kernel's integral does not converge at these inputs: they lie too far before the start "
             "of its domain, where a diffusion would have to run backwards. Pass a domain= that holds all "
-            "inputs, or call initialize_from_data, or lower the kernel's scale. Learned inducing points can "
-            "drift there: clamp them to the data's box after each step.",
+            "inputs, or call initialize_from_data, or lower the kernel's scale. " + CLAMP_ADVICE,
         )
         column = {j: matrix[j, k] for j in range(size) if j != k and (j, k) in matrix}
         for i, j in itertools.combinations_with_replacement(column, 2):

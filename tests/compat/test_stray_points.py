@@ -64,17 +64,6 @@ def test_a_stock_loop_brings_a_stray_back():
     assert (model.variational_strategy.inducing_points[0] - 0.5).abs().max() < 2.7
 
 
-@pytest.mark.parametrize("system", [systems.laplace(2), systems.biharmonic(2)], ids=["potential", "plate"])
-@pytest.mark.parametrize("spread", [0.5, 1.0, 2.0])
-def test_the_float32_covariance_of_smooth_solutions_is_definite_with_any_jitter(system, spread):
-    x = torch.rand(512, 2, dtype=torch.float32)
-    kernel = EPGPKernel(system).float().initialize_from_data(x, x[:, 0] + 5)
-    kernel.set_spread(spread)
-    for count in (32, 128, 256):
-        covariance = kernel(x)[..., :count, :count].add_jitter(1e-30).to_dense()
-        assert torch.linalg.eigvalsh(covariance.double())[0] > 0
-
-
 @pytest.mark.parametrize(
     "kernel", [lambda: EPGPKernel(systems.heat(1)), lambda: MeasureKernel(systems.heat(1), 32)]
 )

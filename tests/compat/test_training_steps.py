@@ -100,3 +100,14 @@ def test_a_float32_svgp_with_a_large_prior_predicts_its_prior(system):
     kernel.variance = 1e6
     model = StockSVGP(kernel, x, x[:, 0], 64).eval()
     torch.testing.assert_close(model(x).variance, kernel(x, diag=True), rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("system", [systems.laplace(2), systems.biharmonic(2)], ids=["potential", "plate"])
+@pytest.mark.parametrize("spread", [0.5, 1.0, 2.0])
+def test_the_float32_covariance_of_smooth_solutions_is_definite_with_any_jitter(system, spread):
+    x = torch.rand(512, 2, dtype=torch.float32)
+    kernel = EPGPKernel(system).float().initialize_from_data(x, x[:, 0] + 5)
+    kernel.set_spread(spread)
+    for count in (32, 128, 256):
+        covariance = kernel(x)[..., :count, :count].add_jitter(1e-30).to_dense()
+        assert torch.linalg.eigvalsh(covariance.double())[0] > 0
